@@ -1,0 +1,34 @@
+"""Phrases that error messages share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+
+def listing(items: Iterable[Any], most: int = 8) -> str:
+    """Join items for a message: ``'a', 'b' and 3 more``."""
+    every = list(items)
+    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in every[:most]]
+    if len(every) > most:
+        shown.append(f"{len(every) - most} more")
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Return `` Did you mean ...?`` with the nearest known names, or nothing."""
+    folded: dict[str, list[str]] = {}
+    for candidate in map(str, known):
+        folded.setdefault(candidate.casefold(), []).append(candidate)
+    near = get_close_matches(str(name).casefold()[:200], folded, n=3, cutoff=0.6)
+    names = [repr(candidate) for key in near for candidate in folded[key]]
+    return f" Did you mean {' or '.join(names)}?" if names else ""
+
+
+def check_choice(what: str, value: Any, choices: Iterable[str]) -> None:
+    """Raise a ValueError unless `value` is one of `choices`."""
+    known = list(choices)
+    if not isinstance(value, str) or value not in known:
+        raise ValueError(
+            f"{what} must be one of {', '.join(map(repr, known))}, not {value!r}."
+            f"{suggestion(value, known)}"
+        )

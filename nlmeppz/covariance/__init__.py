@@ -1,0 +1,1 @@
+"""Zero patterns, and covariance matrices that keep them."""

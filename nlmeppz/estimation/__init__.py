@@ -1,0 +1,1 @@
+"""Algorithms that maximise the likelihood, on arrays."""

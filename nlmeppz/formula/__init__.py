@@ -1,0 +1,1 @@
+"""From formula text to programs that evaluate and differentiate it."""

@@ -1,0 +1,1 @@
+"""Tests, intervals, prediction and simulation after a fit."""

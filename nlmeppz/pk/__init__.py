@@ -1,0 +1,1 @@
+"""Dose records, and the compartment models and differential equations that they drive."""
