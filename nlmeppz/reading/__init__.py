@@ -1,0 +1,5 @@
+"""Read data files as people save them."""
+
+from nlmeppz.reading.reader import read_data
+
+__all__ = ["read_data"]

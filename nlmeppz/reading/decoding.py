@@ -1,0 +1,90 @@
+"""From a file's bytes to its text."""
+
+import codecs
+import re
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# The no-break space, °, ± and µ are the same bytes in code pages 1250 to 1258.
+# Two high bytes in a row could be one character of an East Asian encoding.
+_DEPENDS_ON_CODE_PAGE = re.compile(rb"[^\x00-\x7f\xa0\xb0\xb1\xb5]|[\x80-\xff]{2}")
+_LINE_END = re.compile(r"\r\n?")
+
+
+def decode_text(raw: bytes, source: str, encoding: str | None = None) -> str:
+    """Decode a text file, and never guess between code pages.
+
+    Parameters
+    ----------
+    raw : bytes
+        The file's contents.
+    source : str
+        Its name, for messages.
+    encoding : str, optional
+        The encoding of a file without a byte-order mark. The default is UTF-8, or
+        UTF-16 where the zero bytes show it.
+
+    Returns
+    -------
+    str
+        The text, with no byte-order mark and with a line feed for every line end.
+
+    Raises
+    ------
+    ValueError
+        If the bytes are not text in that encoding. The message names the line.
+    """
+    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    stated = marked or encoding
+    codec = stated or _unmarked_utf16(raw) or "utf-8"
+    try:
+        text = raw.decode(codec)
+    except LookupError:
+        raise ValueError(
+            f"encoding={encoding!r} is not a text encoding. "
+            "Usual ones are 'utf-8', 'utf-16' and 'cp1252'."
+        ) from None
+    except UnicodeDecodeError as error:
+        if stated or codec != "utf-8" or _DEPENDS_ON_CODE_PAGE.search(raw):
+            raise ValueError(_explain(raw, source, codec, error.start, bool(marked))) from None
+        text = raw.decode("cp1252")
+    text = _LINE_END.sub("\n", text.lstrip("\ufeff").removesuffix("\x1a"))
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(
+            f"{source}, line {line}: there is a NUL character, so the file is damaged or is not "
+            f"{codec} text. Save it again as UTF-8, or give its encoding=."
+        )
+    return text
+
+
+def _unmarked_utf16(raw: bytes) -> str | None:
+    """Recognise UTF-16 by the zero half of its ASCII characters."""
+    even, odd = raw[0:2000:2], raw[1:2000:2]
+    for codec, high, low in [("utf-16-le", odd, even), ("utf-16-be", even, odd)]:
+        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
+            return codec
+    return None
+
+
+def _explain(raw: bytes, source: str, codec: str, position: int, marked: bool) -> str:
+    before = _LINE_END.sub("\n", raw[:position].decode(codec, "replace"))
+    line = before.count("\n") + 1
+    problem = f"{source}, line {line}: the byte 0x{raw[position]:02X} is not valid {codec}."
+    if marked or codec.startswith(("utf-16", "utf-32")):
+        return f"{problem} The file is damaged, cut short or in two encodings: save it again."
+    if b"\0" in raw:
+        return f"{problem} This is not a text file."
+    after = raw[position : position + 20].splitlines()[0].decode("cp1252", "replace")
+    sample = before.rpartition("\n")[2][-20:] + after
+    return (
+        f"{problem} Save the file as UTF-8, or name its code page: with encoding='cp1252' "
+        f"(Western Europe and the Americas) this place reads {sample!r}. Others are 'cp1250' "
+        "(Central Europe), 'cp1251' (Cyrillic), 'cp932' (Japanese) and 'gbk' (Chinese)."
+    )
