@@ -1,0 +1,63 @@
+"""The workspace that the ODE solver shares with a compiled right-hand side.
+
+The solver advances up to `LANES` solves at once. Its workspace is one flat array of rows of
+`LANES` numbers, one number a solve, so each arithmetic loop runs along a row and becomes SIMD
+instructions. The constants here are the rows' offsets. The common rows come first, then a block
+of rows for each state, then the coefficients, then the stiff method's two matrices.
+"""
+
+LANES = 64
+
+# A leg is the time between two stops. DONE, PART, PROPOSAL and DUE are fractions of it.
+(
+    TIME,  # at which the right-hand side is evaluated
+    START,  # of the leg
+    LENGTH,  # of the leg
+    DONE,  # how much of the leg lies behind
+    PART,  # this step
+    STEP,  # this step, in units of time
+    PROPOSAL,  # the step that the error control asks for
+    DUE,  # where the next output lies
+    ERROR,  # the squared ratio of this step's error to the tolerance
+    MEMORY,  # the sixteenth root of that ratio on the last accepted step
+    LARGEST,  # the largest peak of any state
+    FUEL,  # the number of steps left before the solve is given up
+    SCRATCH,
+    COMMON,
+) = range(0, 14 * LANES, LANES)
+
+(
+    POINT,  # at which the right-hand side is evaluated; after a step, the new state
+    SLOPE,  # the right-hand side there, infusions included
+    RATE,  # of infusion
+    STATE,
+    PEAK,  # the largest magnitude so far
+    DEFECT,  # the estimate of this step's error
+    K1,
+    K2,
+    K3,
+    K4,
+    K5,
+    K6,
+    BLOCK,
+) = range(0, 13 * LANES, LANES)
+
+# A state's error is relative to its size, but to no less than these parts of its own peak and of
+# the largest peak. Neither depends on units.
+OWN_FLOOR = 1e-4
+COMMON_FLOOR = 1e-12
+
+
+def state_offset(state: int) -> int:
+    """Return where a state's block of rows begins."""
+    return COMMON + state * BLOCK
+
+
+def coefficient_offset(states: int, coefficient: int) -> int:
+    """Return where a coefficient's row begins."""
+    return state_offset(states) + coefficient * LANES
+
+
+def workspace_size(states: int, coefficients: int) -> int:
+    """Return the length of the workspace."""
+    return coefficient_offset(states, coefficients) + 2 * states * states * LANES

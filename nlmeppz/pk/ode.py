@@ -1,0 +1,244 @@
+"""Differential equations driven by dose records."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from nlmeppz._extras import require
+from nlmeppz._threads import thread_map
+from nlmeppz.pk import lanes
+from nlmeppz.pk.batch import Batch, pick
+from nlmeppz.pk.records import Schedule
+from nlmeppz.pk.steady import steady_states
+from nlmeppz.pk.timeline import Cycles, Timeline, build_timeline
+
+# Lanes times events in one piece of work, for the explicit and the stiff method.
+_PIECE = {False: 1 << 14, True: 1 << 9}
+
+
+@dataclass(frozen=True)
+class OdeSystem:
+    """A system of ordinary differential equations, given as Python source.
+
+    Parameters
+    ----------
+    states : list of str
+        The states' names. Expressions call them ``y0``, ``y1``, ...
+    n_coefficients : int
+        The number of inputs ``p0``, ``p1``, ...
+    steps : list of (str, str)
+        Assignments to variables ``v0``, ``v1``, ..., in order.
+    derivatives : list of str
+        One expression for each state. Expressions may also use ``t`` and ``math``.
+    rtol : float
+        The relative error allowed in one step.
+    """
+
+    states: list[str]
+    n_coefficients: int
+    steps: list[tuple[str, str]]
+    derivatives: list[str]
+    rtol: float = 5e-7
+
+    def __post_init__(self) -> None:
+        if not self.states or len(self.derivatives) != len(self.states):
+            raise ValueError("A system needs at least one state, and one derivative for each.")
+        if not 1e-12 <= self.rtol <= 1e-2:
+            raise ValueError(f"rtol must lie between 1e-12 and 0.01, not {self.rtol}.")
+
+    @property
+    def compartments(self) -> list[str]:
+        """The names that CMT may give, in the order in which it counts them."""
+        return list(self.states)
+
+    def solve(
+        self,
+        schedule: Schedule,
+        records: np.ndarray,
+        wanted: np.ndarray,
+        inputs: Mapping[str, float | np.ndarray],
+        variants: int = 1,
+    ) -> np.ndarray:
+        """Return every state just after the wanted records.
+
+        Parameters
+        ----------
+        schedule : Schedule
+        records : ndarray of int, (n, G)
+            In each column the records of one group, increasing, padded by repeating the last.
+        wanted : ndarray of int, (k, G)
+            Positions along the first axis of `records`.
+        inputs : dict
+            "p0", "p1", ..., and optionally each state's "init0", "lag0", "F0", "init1", ...
+            Each is a number or broadcasts to (n, G, M).
+        variants : int
+            Each run of this many draws is a base draw and tiny perturbations of it. They take
+            the base draw's steps, so that their differences are smooth.
+
+        Returns
+        -------
+        ndarray, (S, k, G, M)
+            NaN for a draw whose inputs are impossible or whose solve fails.
+        """
+        batch = Batch.from_arguments(schedule, records, wanted, inputs, variants)
+        with np.errstate(all="ignore"):
+            return batch.in_blocks(self._solve_block, len(self.states))
+
+    def _source(self) -> str:
+        """Write the right-hand side as a loop over the lanes of the workspace."""
+        count = len(self.states)
+        blocks = [lanes.state_offset(s) for s in range(count)]
+        body = [f"t = work[{lanes.TIME} + i]"]
+        body += [f"y{s} = work[{block + lanes.POINT} + i]" for s, block in enumerate(blocks)]
+        body += [
+            f"p{c} = work[{lanes.coefficient_offset(count, c)} + i]"
+            for c in range(self.n_coefficients)
+        ]
+        body += [f"{name} = {expression}" for name, expression in self.steps]
+        body += [
+            f"work[{block + lanes.SLOPE} + i] = ({expression}) + work[{block + lanes.RATE} + i]"
+            for block, expression in zip(blocks, self.derivatives)
+        ]
+        return "\n        ".join(["def rhs(work, count):\n    for i in range(count):", *body])
+
+    def _solve_block(self, batch: Batch) -> np.ndarray:
+        given, states = batch.inputs, range(len(self.states))
+        coefficients = [given[f"p{c}"] for c in range(self.n_coefficients)]
+        expressions = " ".join([*self.derivatives, *(text for _, text in self.steps)])
+        timeline = build_timeline(
+            batch,
+            coefficients,
+            [given.get(f"lag{s}") for s in states],
+            [given.get(f"F{s}") for s in states],
+            # An input that depends on time could otherwise come and go within one step.
+            every_record=re.search(r"\bt\b", expressions) is not None,
+        )
+        arrays = coefficients + [given.get(f"init{s}", np.zeros((1, 1, 1))) for s in states]
+        inputs = np.empty((len(arrays), max(map(len, arrays)), len(batch.groups), batch.draws))
+        for row, array in zip(inputs, arrays):
+            row[...] = array
+
+        steady = None
+        if timeline.cycles is not None:
+            steady = self._steady_states(timeline.cycles, inputs, batch.variants)
+        schedule = batch.schedule
+        order = np.argsort(schedule.place[schedule.bounds[batch.groups] + batch.wanted], axis=0)
+        timeline = replace(
+            timeline,
+            output_event=pick(timeline.output_event, order[..., None]),
+            output_time=pick(timeline.output_time, order[..., None]),
+        )
+        values, _ = self._integrate(timeline, inputs, batch.variants, self.rtol, steady)
+        if (order[1:] < order[:-1]).any():
+            values = values[:, np.argsort(order, axis=0), np.arange(order.shape[1])]
+        return values
+
+    def _steady_states(self, cycles: Cycles, inputs: np.ndarray, variants: int) -> np.ndarray:
+        """Return what each cycle sets the state to, or adds to it, (S, Q, M)."""
+        inputs = np.concatenate([cycles.at_records(array) for array in inputs])
+        find = partial(
+            steady_states,
+            partial(self._integrate, rtol=self.rtol / 10),
+            states=len(self.states),
+            variants=variants,
+            rtol=self.rtol,
+        )
+        result = find(cycles, inputs)
+        adding = np.flatnonzero(cycles.adds)
+        if adding.size:
+            # Only the drug's effect is added, lest a baseline be counted twice.
+            dosed = cycles.select(adding, np.arange(inputs.shape[2])[None])
+            undosed = replace(dosed, bolus=0 * dosed.bolus, rate=0 * dosed.rate)
+            result[:, adding] -= find(undosed, inputs[:, adding])
+        return result
+
+    def _integrate(
+        self,
+        timeline: Timeline,
+        inputs: np.ndarray,
+        variants: int,
+        rtol: float,
+        steady: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve each draw by the explicit method, and by the stiff one if that gives up.
+
+        `inputs` is (P + S, n or 1, G, M). Returns the outputs, (S, k, G, M), and the largest
+        magnitude of each state in each base draw, (S, G, M).
+        """
+        rhs = _compile(self._source())
+        integrate = import_module("nlmeppz.pk.driver").integrate
+        states, shape = len(self.states), inputs.shape[2:]
+        values = np.empty((states, len(timeline.output_time), *shape))
+        peaks = np.zeros((states, *shape))
+        arguments = (*_kernel_arrays(timeline, inputs, steady), values, peaks)
+        width, valid = min(variants, lanes.LANES), np.broadcast_to(timeline.valid, shape).copy()
+
+        def run(tasks: np.ndarray, stiff: bool) -> np.ndarray:
+            solved, teams = np.zeros(len(tasks), dtype=bool), min(lanes.LANES // width, len(tasks))
+            work = _aligned_zeros(lanes.workspace_size(states, self.n_coefficients))
+            scratch = (work, np.zeros((teams, 5), dtype=np.intp), np.zeros(teams))
+            integrate(rhs.address, rtol, stiff, width, *arguments, tasks, solved, *scratch)
+            return tasks[~solved]
+
+        tasks, failed = _tasks(valid[:, ::variants], variants, width), ~valid[:, ::variants]
+        for stiff in (False, True):
+            if len(tasks):
+                size = max(_PIECE[stiff] // (len(timeline.time) + 8), lanes.LANES) // width
+                count = max(-(-len(tasks) // size), 1 + (len(tasks) * width >= 8 * lanes.LANES))
+                pieces = np.array_split(tasks, count)
+                tasks = np.concatenate(thread_map(partial(run, stiff=stiff), pieces))
+        failed[tasks[:, 0], tasks[:, 1] // variants] = True
+        valid &= ~np.repeat(failed, variants, axis=1) & np.isfinite(values).all(axis=(0, 1))
+        values[:, :, ~valid] = np.nan
+        return values, peaks
+
+
+@lru_cache(maxsize=128)
+def _compile(source: str) -> Any:
+    numba = require("numba", "A model with differential equations")
+    namespace: dict[str, Any] = {"math": math, "inf": math.inf, "nan": math.nan}
+    exec(source, namespace)
+    signature = numba.void(numba.types.CPointer(numba.float64), numba.intp)
+    return numba.cfunc(signature, error_model="numpy")(namespace["rhs"])
+
+
+def _kernel_arrays(timeline: Timeline, inputs: np.ndarray, steady: np.ndarray | None) -> tuple:
+    """Return the driver's arguments from `time` to `infused`."""
+    shape = inputs.shape[2:]
+
+    def full(array: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(array, (len(array), *shape))
+
+    events = (len(timeline.time), *shape)
+    rates = np.array(list(timeline.rates.values()), ndmin=4) if timeline.rates else 0.0
+    return (
+        *map(full, (timeline.time, timeline.end, timeline.bolus)),
+        *map(full, (timeline.clears, timeline.steady, timeline.compartment)),
+        np.broadcast_to(timeline.source if inputs.shape[1] > 1 else np.intp(0), events),
+        *map(full, (timeline.output_event, timeline.output_time)),
+        np.zeros((0, 0, 0)) if steady is None else steady,
+        np.broadcast_to(rates, (len(timeline.rates), *events)),
+        inputs,
+        np.array(list(timeline.rates), dtype=np.intp),
+    )
+
+
+def _tasks(valid: np.ndarray, variants: int, width: int) -> np.ndarray:
+    """List the driver's tasks. Variants too many for one team get several, each with the base."""
+    column, run = np.nonzero(valid)
+    shifts = np.minimum(np.arange(0, max(variants - 1, 1), max(width - 1, 1)), variants - width)
+    base = np.repeat(run * variants, len(shifts))
+    return np.column_stack([np.repeat(column, len(shifts)), base, base + np.tile(shifts, len(run))])
+
+
+def _aligned_zeros(size: int) -> np.ndarray:
+    """Return zeros that begin on a cache line, so that no SIMD load straddles two."""
+    padded = np.zeros(size + 8)
+    skip = -padded.ctypes.data % 64 // 8
+    return padded[skip : skip + size]
