@@ -114,14 +114,14 @@ class Compartments:
         }
         depot = None
         if modes.absorption is not None:
-            added = doses[-1] + _at_events(None if steady is None else steady[0], timeline)
+            added = doses[-1] + timeline.at_events(None if steady is None else steady[0])
             gain = infusions[-1] * integral(modes.absorption, span) if -1 in infusions else 0.0
             depot = _accumulate(np.exp(-modes.absorption * span), gain, kept, added)
 
         changes = modes.advance(span, depot, infusions)
         jumps = [
             sum(dose * modes.load[c][i] for c, dose in doses.items() if c >= 0)
-            + _at_events(None if steady is None else steady[1][i], timeline)
+            + timeline.at_events(None if steady is None else steady[1][i])
             for i in range(self.count)
         ]
         if all(len(entry) == 1 for row in modes.load for entry in row):
@@ -135,20 +135,17 @@ class Compartments:
         modes, interval = modes.map(cycles.at_records), cycles.interval[None]
         depot, amplitudes = self._after_events(cycles.timeline(variants), modes, None)
         if depot is not None and modes.absorption is not None:
-            depot = depot[-1] / -np.expm1(-modes.absorption * interval)[0]
+            depot = depot[-1] / _lost(modes.absorption, interval)[0]
         changes = modes.advance(interval, depot, {})
         return depot, [
-            np.where(clearance > 0, (after[-1] + gain) / -np.expm1(-rate * interval), np.nan)[0]
+            np.where(clearance > 0, (after[-1] + gain) / _lost(rate, interval), np.nan)[0]
             for after, (_, gain), rate in zip(amplitudes, changes, modes.rates)
         ]
 
 
-def _at_events(steady: np.ndarray | None, timeline: Timeline) -> np.ndarray | float:
-    """Place each cycle's steady state, (Q, M), at its event, with zero at the others."""
-    if steady is None:
-        return 0.0
-    values = steady[timeline.steady, np.arange(steady.shape[1])]
-    return np.where(timeline.steady >= 0, values, 0.0)
+def _lost(rate: np.ndarray, interval: np.ndarray) -> np.ndarray:
+    """Return the part that decays in an interval: never 0, so what gets no drug stays empty."""
+    return np.maximum(-np.expm1(-rate * interval), 1e-150)
 
 
 def _accumulate(
@@ -164,7 +161,7 @@ def _accumulate(
 
 
 def _scan(factor: np.ndarray, state: np.ndarray) -> None:
-    """Do ``state[e + 1] += factor[e] * state[e]`` in order, by pairs if the rows are many and short."""
+    """Do ``state[e + 1] += factor[e] * state[e]`` in order; by pairs for many short rows."""
     if len(state) < 16 or state[0].size > 512:
         for e in range(len(state) - 1):
             state[e + 1] += factor[e] * state[e]

@@ -1,9 +1,16 @@
-"""The workspace that the ODE solver shares with a compiled right-hand side.
+"""The memory that the parts of the ODE solver share.
 
 The solver advances up to `LANES` solves at once. Its workspace is one flat array of rows of
 `LANES` numbers, one number a solve, so each arithmetic loop runs along a row and becomes SIMD
 instructions. The constants here are the rows' offsets. The common rows come first, then a block
 of rows for each state, then the coefficients, then the stiff method's two matrices.
+
+Four flat tables describe the solves, each with a run of rows for one solve:
+
+- events: WHEN, END, KIND, SOURCE, the states' jumps, and their infusion rates. Last comes -1.
+- outputs: the number of the last event before the output, and its time. Last comes -2.
+- inputs: for each SOURCE, the coefficients and then the initial values.
+- values: the states at each output, and lastly their peaks.
 """
 
 LANES = 64
@@ -19,12 +26,14 @@ LANES = 64
     PROPOSAL,  # the step that the error control asks for
     DUE,  # where the next output lies
     ERROR,  # the squared ratio of this step's error to the tolerance
-    MEMORY,  # the sixteenth root of that ratio on the last accepted step
+    ACCEPTED,  # all bits set if that is at most 1, else none
+    MEMORY,  # the sixteenth root of the ratio on the last accepted step
     LARGEST,  # the largest peak of any state
     FUEL,  # the number of steps left before the solve is given up
+    CARRIED,  # the step, in units of time, that the leg began with
     SCRATCH,
     COMMON,
-) = range(0, 14 * LANES, LANES)
+) = range(0, 16 * LANES, LANES)
 
 (
     POINT,  # at which the right-hand side is evaluated; after a step, the new state
@@ -41,6 +50,10 @@ LANES = 64
     K6,
     BLOCK,
 ) = range(0, 13 * LANES, LANES)
+
+WHEN, END, KIND, SOURCE, JUMPS = range(5)
+# What an event does to the state before its jump: nothing, the initial values, or zero.
+KEEP, RESET, EMPTY = range(3)
 
 # A state's error is relative to its size, but to no less than these parts of its own peak and of
 # the largest peak. Neither depends on units.

@@ -13,7 +13,7 @@ import numpy as np
 from nlmeppz._extras import require
 from nlmeppz._threads import thread_map
 from nlmeppz.pk import lanes
-from nlmeppz.pk.batch import Batch, pick
+from nlmeppz.pk.batch import Batch, of_base, pick
 from nlmeppz.pk.records import Schedule
 from nlmeppz.pk.steady import steady_states
 from nlmeppz.pk.timeline import Cycles, Timeline, build_timeline
@@ -172,31 +172,39 @@ class OdeSystem:
         magnitude of each state in each base draw, (S, G, M).
         """
         rhs = _compile(self._source())
-        integrate = import_module("nlmeppz.pk.driver").integrate
+        driver, steppers = map(import_module, ("nlmeppz.pk.driver", "nlmeppz.pk.steppers"))
         states, shape = len(self.states), inputs.shape[2:]
-        values = np.empty((states, len(timeline.output_time), *shape))
-        peaks = np.zeros((states, *shape))
-        arguments = (*_kernel_arrays(timeline, inputs, steady), values, peaks)
-        width, valid = min(variants, lanes.LANES), np.broadcast_to(timeline.valid, shape).copy()
+        events = _event_table(timeline, steady, states, inputs.shape[1] > 1)
+        outputs = _table([timeline.output_event, timeline.output_time], -2)
+        values = np.empty((*shape, len(timeline.output_time) + 1, states))
+        inputs = np.ascontiguousarray(inputs.transpose(2, 3, 1, 0))
+        tables = [table.ravel() for table in (events, outputs, inputs, values)]
+        starts = _starts([events, outputs, values, inputs], shape)
+        integrate = driver.integrator()
 
-        def run(tasks: np.ndarray, stiff: bool) -> np.ndarray:
-            solved, teams = np.zeros(len(tasks), dtype=bool), min(lanes.LANES // width, len(tasks))
+        def run(stepper: Any, stiff: bool, tasks: np.ndarray) -> np.ndarray:
+            solved, cursors = np.zeros(len(tasks), dtype=bool), np.zeros(driver.CURSORS, np.intp)
             work = _aligned_zeros(lanes.workspace_size(states, self.n_coefficients))
-            scratch = (work, np.zeros((teams, 5), dtype=np.intp), np.zeros(teams))
-            integrate(rhs.address, rtol, stiff, width, *arguments, tasks, solved, *scratch)
+            method = (stepper.address, rhs.address, rtol, stiff, states, self.n_coefficients)
+            integrate(*method, *tables, starts[tasks], solved, work, cursors)
             return tasks[~solved]
 
-        tasks, failed = _tasks(valid[:, ::variants], variants, width), ~valid[:, ::variants]
+        valid = np.broadcast_to(timeline.valid, shape).copy()
+        tasks = np.flatnonzero(valid[:, ::variants])[:, None, None] * variants + _teams(variants)
+        tasks = tasks.reshape(-1, tasks.shape[2])
         for stiff in (False, True):
             if len(tasks):
-                size = max(_PIECE[stiff] // (len(timeline.time) + 8), lanes.LANES) // width
-                count = max(-(-len(tasks) // size), 1 + (len(tasks) * width >= 8 * lanes.LANES))
-                pieces = np.array_split(tasks, count)
-                tasks = np.concatenate(thread_map(partial(run, stiff=stiff), pieces))
-        failed[tasks[:, 0], tasks[:, 1] // variants] = True
-        valid &= ~np.repeat(failed, variants, axis=1) & np.isfinite(values).all(axis=(0, 1))
-        values[:, :, ~valid] = np.nan
-        return values, peaks
+                size = max(_PIECE[stiff] // (len(timeline.time) + 8), lanes.LANES)
+                count = max(-(-tasks.size // size), 1 + (tasks.size >= 8 * lanes.LANES))
+                work = partial(run, steppers.stepper(stiff), stiff)
+                tasks = np.concatenate(
+                    thread_map(work, np.array_split(tasks, min(count, len(tasks))))
+                )
+        valid.flat[tasks] = False
+        valid &= of_base(valid, variants) & np.isfinite(values[:, :, :-1]).all(axis=(2, 3))
+        values[~valid] = np.nan
+        values = values.transpose(3, 2, 0, 1)
+        return values[:, :-1], values[:, -1]
 
 
 @lru_cache(maxsize=128)
@@ -208,33 +216,44 @@ def _compile(source: str) -> Any:
     return numba.cfunc(signature, error_model="numpy")(namespace["rhs"])
 
 
-def _kernel_arrays(timeline: Timeline, inputs: np.ndarray, steady: np.ndarray | None) -> tuple:
-    """Return the driver's arguments from `time` to `infused`."""
-    shape = inputs.shape[2:]
-
-    def full(array: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(array, (len(array), *shape))
-
-    events = (len(timeline.time), *shape)
-    rates = np.array(list(timeline.rates.values()), ndmin=4) if timeline.rates else 0.0
-    return (
-        *map(full, (timeline.time, timeline.end, timeline.bolus)),
-        *map(full, (timeline.clears, timeline.steady, timeline.compartment)),
-        np.broadcast_to(timeline.source if inputs.shape[1] > 1 else np.intp(0), events),
-        *map(full, (timeline.output_event, timeline.output_time)),
-        np.zeros((0, 0, 0)) if steady is None else steady,
-        np.broadcast_to(rates, (len(timeline.rates), *events)),
-        inputs,
-        np.array(list(timeline.rates), dtype=np.intp),
-    )
+def _table(columns: list[np.ndarray], terminator: float) -> np.ndarray:
+    """Lay out columns, (rows, G, M or 1), as (G, M or 1, rows + 1, columns)."""
+    rows, groups, draws = np.broadcast_shapes(*(column.shape for column in columns))
+    table = np.empty((groups, draws, rows + 1, len(columns)))
+    table[:, :, -1] = terminator
+    for i, column in enumerate(columns):
+        table[:, :, :-1, i] = column.transpose(1, 2, 0)
+    return table
 
 
-def _tasks(valid: np.ndarray, variants: int, width: int) -> np.ndarray:
-    """List the driver's tasks. Variants too many for one team get several, each with the base."""
-    column, run = np.nonzero(valid)
+def _event_table(
+    timeline: Timeline, steady: np.ndarray | None, states: int, varying: bool
+) -> np.ndarray:
+    zero = np.zeros((1, 1, 1))
+    kind = timeline.clears * np.where(timeline.steady < 0, lanes.RESET, lanes.EMPTY)
+    jumps = [
+        timeline.bolus * (timeline.compartment == s)
+        + timeline.at_events(None if steady is None else steady[s])
+        for s in range(states)
+    ]
+    rates = [timeline.rates.get(s, zero) for s in range(states)]
+    source = timeline.source if varying else zero
+    return _table([timeline.time, timeline.end, kind, source, *jumps, *rates], -1)
+
+
+def _starts(tables: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Return where each draw's rows begin in each flattened table, (G * M, tables)."""
+    starts = np.empty((*shape, len(tables)), dtype=np.intp)
+    for i, table in enumerate(tables):
+        starts[..., i] = np.arange(0, table.size, table[0, 0].size).reshape(table.shape[:2])
+    return starts.reshape(-1, len(tables))
+
+
+def _teams(variants: int) -> np.ndarray:
+    """Share a run of variants among teams, (teams, width). The base draw leads each of them."""
+    width = min(variants, lanes.LANES)
     shifts = np.minimum(np.arange(0, max(variants - 1, 1), max(width - 1, 1)), variants - width)
-    base = np.repeat(run * variants, len(shifts))
-    return np.column_stack([np.repeat(column, len(shifts)), base, base + np.tile(shifts, len(run))])
+    return np.arange(width) + shifts[:, None] * (np.arange(width) > 0)
 
 
 def _aligned_zeros(size: int) -> np.ndarray:

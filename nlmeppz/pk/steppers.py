@@ -5,15 +5,15 @@ the compiled right-hand side. A step reads STATE and STEP, and leaves the new st
 its error in DEFECT.
 """
 
-from collections.abc import Callable
-from importlib import import_module
-from math import prod, sqrt
+from functools import cache
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from nlmeppz._extras import require
+from nlmeppz.pk.jit import cached_function, call, kernel, numba
 from nlmeppz.pk.lanes import (
+    ACCEPTED,
     BLOCK,
     COMMON,
     COMMON_FLOOR,
@@ -44,14 +44,9 @@ from nlmeppz.pk.lanes import (
     TIME,
 )
 
-numba = require("numba", "A model with differential equations")
-ir = import_module("llvmlite.ir")
-
-# No kernel allocates, so reference counts, which would cost more than the arithmetic, are off.
-OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-kernel = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
-
 _ORDER = 6
+# The part of the tolerance by which a perturbation's error may differ from its base draw's.
+_PERTURBATION_TOLERANCE = 1e-3
 
 
 def _extrapolation_weights(lowest: int) -> np.ndarray:
@@ -65,28 +60,50 @@ _BEST = _extrapolation_weights(1)
 _GAP = _BEST - _extrapolation_weights(2)
 
 
-@numba.extending.intrinsic
-def _evaluate(_: Any, rhs: Any, work: Any, count: Any) -> tuple[Any, Callable]:
-    """Call the function at address `rhs`, which fills SLOPE from TIME and POINT."""
+@cache
+def stepper(stiff: bool) -> Any:
+    """Return the C function that tries one step on every lane and fills ERROR."""
+    whole, real = numba.intp, numba.float64
+    signature = numba.void(numba.types.CPointer(real), whole, whole, whole, whole, real)
+    return cached_function(numba.cfunc, signature, _try_stiff if stiff else _try_explicit)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(signature.args[1])(context, builder, values[1]).data
-        function = ir.FunctionType(ir.VoidType(), [data.type, values[2].type])
-        builder.call(builder.inttoptr(values[0], function.as_pointer()), [data, values[2]])
-        return context.get_dummy_value()
 
-    return numba.void(numba.intp, work, numba.intp), generate
+def _try_explicit(data: Any, size: int, rhs: int, count: int, states: int, rtol: float) -> None:
+    work = numba.carray(data, size)
+    _plan_step(work, count)
+    _explicit_step(rhs, work, count, states)
+    _measure_error(work, count, states, rtol)
+
+
+def _try_stiff(data: Any, size: int, rhs: int, count: int, states: int, rtol: float) -> None:
+    work = numba.carray(data, size)
+    _plan_step(work, count)
+    _stiff_step(rhs, work, count, states)
+    _measure_error(work, count, states, rtol)
+
+
+@kernel
+def _larger(a: float, b: float) -> float:
+    """One instruction, where `max` takes several for its care of NaN."""
+    return a if a > b else b
+
+
+@kernel
+def _blend(mask: float, a: float, b: float) -> float:
+    """Return `a` where the bits of `mask` are set, else `b`. A branch would not vectorise."""
+    first, second = np.float64(a).view(np.int64), np.float64(b).view(np.int64)
+    return np.int64(second ^ ((first ^ second) & np.float64(mask).view(np.int64))).view(np.float64)
 
 
 @kernel
 def _slope_at(rhs: int, work: np.ndarray, count: int, node: float) -> None:
     for i in range(count):
         work[TIME + i] = work[START + i] + work[DONE + i] * work[LENGTH + i] + node * work[STEP + i]
-    _evaluate(rhs, work, count)  # type: ignore[call-arg]
+    call(rhs, work, (count,))
 
 
 @kernel
-def plan_step(work: np.ndarray, count: int) -> None:
+def _plan_step(work: np.ndarray, count: int) -> None:
     """Choose each lane's step: the one proposed, or the rest of the leg."""
     for i in range(count):
         rest = 1.0 - work[DONE + i]
@@ -96,7 +113,7 @@ def plan_step(work: np.ndarray, count: int) -> None:
 
 
 @kernel
-def explicit_step(rhs: int, work: np.ndarray, count: int, states: int) -> None:
+def _explicit_step(rhs: int, work: np.ndarray, count: int, states: int) -> None:
     """Take a step of Dormand and Prince's Runge-Kutta pair of orders 5 and 4."""
     for stage, node in enumerate((0.0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)):
         for s in range(states):
@@ -149,9 +166,8 @@ def _explicit_stage(work: np.ndarray, b: np.ndarray, count: int, stage: int) -> 
 
 
 @kernel
-def interpolate(work: np.ndarray, lane: int, state: int, theta: float) -> float:
-    """Return a state at the fraction `theta` of the explicit step just taken, to order 4."""
-    at, step = np.uintp(COMMON + state * BLOCK + lane), work[STEP + lane]
+def interpolate(work: np.ndarray, at: int, step: float, theta: float) -> float:
+    """Return the state whose rows begin `at`, a fraction `theta` into the explicit step."""
     b = work[at:]
     rise = b[POINT] - b[STATE]
     second = step * b[K1] - rise
@@ -169,7 +185,7 @@ def interpolate(work: np.ndarray, lane: int, state: int, theta: float) -> float:
 
 
 @kernel
-def stiff_step(rhs: int, work: np.ndarray, count: int, states: int) -> None:
+def _stiff_step(rhs: int, work: np.ndarray, count: int, states: int) -> None:
     """Take a step of the linearly implicit Euler method, extrapolated to order 6.
 
     Its order does not depend on the Jacobian being exact, so differences will do.
@@ -197,6 +213,7 @@ def stiff_step(rhs: int, work: np.ndarray, count: int, states: int) -> None:
                 b[DEFECT + i] += gap * b[K1 + i]
                 b[K1 + i] = 0.0
                 b[POINT + i] = b[STATE + i] + last * b[K2 + i]
+    _slope_at(rhs, work, count, 1.0)  # NaN, and so a rejection, if the step has left the domain
 
 
 @kernel
@@ -214,8 +231,9 @@ def _differentiate(
         if column >= 0:
             for i in range(count):
                 floor = OWN_FLOOR * moved[PEAK + i] + COMMON_FLOOR * work[LARGEST + i]
-                size = abs(moved[STATE + i]) + floor
-                work[SCRATCH + i] = 1e-7 * (size if size > 0 else 1e-8)
+                travel = min(abs(work[STEP + i] * moved[K3 + i]), work[LARGEST + i])
+                size = abs(moved[STATE + i]) + floor + travel
+                work[SCRATCH + i] = 1e-6 * (size if size > 0 else 1e-8)
                 moved[POINT + i] += work[SCRATCH + i]
         _slope_at(rhs, work, count, 0.0)
         for row in range(states):
@@ -286,42 +304,67 @@ def _substitute(work: np.ndarray, count: int, states: int, factors: np.ndarray) 
 
 
 @kernel
-def measure_error(work: np.ndarray, count: int, states: int, rtol: float) -> None:
-    """Fill ERROR. It is NaN or above 1 where the step must be rejected."""
+def _measure_error(work: np.ndarray, count: int, states: int, rtol: float) -> None:
+    """Divide DEFECT by its tolerance, and fill ERROR: NaN or above 1 rejects the step."""
     for i in range(count):
         work[ERROR + i] = 0.0
     for s in range(states):
         b = work[COMMON + s * BLOCK :]
         for i in range(count):
-            floor = max(OWN_FLOOR * b[PEAK + i], COMMON_FLOOR * work[LARGEST + i])
-            size = max(max(abs(b[STATE + i]), abs(b[POINT + i])), floor)
+            old, new, defect = abs(b[STATE + i]), abs(b[POINT + i]), b[DEFECT + i]
+            own = OWN_FLOOR * b[PEAK + i]
+            floor = _larger(own, COMMON_FLOOR * work[LARGEST + i])
+            size = _larger(_larger(new, old if old < 3.0 * new else 0.0), floor)
             # A state that leaves zero abruptly has the same relative error however short the step.
             excused = (b[PEAK + i] == 0) & (work[PART + i] < 1e-10)
-            ratio = b[DEFECT + i] / (rtol * size + 1e-300) * (0.0 if excused else 1.0)
-            work[ERROR + i] += ratio * ratio + 0.0 * b[POINT + i]
+            b[DEFECT + i] = ratio = defect / (rtol * size + 1e-300) * (0.0 if excused else 1.0)
+            work[ERROR + i] += ratio * ratio + 0.0 * (new + b[SLOPE + i])
+            # A state that has decayed into the solver's noise is zero. Left as noise, it would
+            # limit the step, and its changes of sign would take powers out of their domain.
+            spent = (new < old) & (new < rtol * own) & (new < 1e4 * abs(defect))
+            b[POINT + i] *= 1.0 - spent
+
+
+@kernel
+def share_error(work: np.ndarray, lead: int, width: int, states: int) -> None:
+    """Give a team one ERROR: its leader's, unless the perturbations need shorter steps.
+
+    They do when they stir a state that is at rest in the leader, such as a turnover at baseline.
+    """
+    gap = 0.0
+    for s in range(states):
+        defect = work[COMMON + s * BLOCK + DEFECT + lead :]
+        for member in range(1, width):
+            gap = _larger(abs(defect[member] - defect[0]), gap)
+    error = _larger((gap / _PERTURBATION_TOLERANCE) ** 2, work[ERROR + lead])
+    errors = work[ERROR + lead :]
+    for member in range(width):
+        errors[member] = error
 
 
 @kernel
 def conclude_step(work: np.ndarray, count: int, states: int) -> None:
     """Keep the accepted steps, and propose the next ones by proportional-integral control."""
+    for i in range(count):
+        error = work[ERROR + i]
+        work[ACCEPTED + i] = np.int64(-np.int64(error <= 1.0)).view(np.float64)
+        # Square roots vectorise, and a general power does not.
+        work[SCRATCH + i] = np.sqrt(np.sqrt(np.sqrt(np.sqrt(np.sqrt(np.float32(error))))))
     for s in range(states):
         b = work[COMMON + s * BLOCK :]
         for i in range(count):
-            old, new = b[STATE + i], b[POINT + i]
-            b[STATE + i] = value = new if work[ERROR + i] <= 1.0 else old
-            b[PEAK + i] = peak = max(b[PEAK + i], abs(value))
-            work[LARGEST + i] = max(work[LARGEST + i], peak)
+            b[STATE + i] = value = _blend(work[ACCEPTED + i], b[POINT + i], b[STATE + i])
+            b[PEAK + i] = peak = _larger(b[PEAK + i], abs(value))
+            work[LARGEST + i] = _larger(work[LARGEST + i], peak)
     for i in range(count):
-        error, part, done = work[ERROR + i], work[PART + i], work[DONE + i]
-        memory, proposal = work[MEMORY + i], work[PROPOSAL + i]
-        accepted, final = error <= 1.0, part >= 1.0 - done
-        # Square roots vectorise, and a general power does not.
-        root = sqrt(sqrt(sqrt(sqrt(sqrt(error)))))
-        factor = 0.9 * (memory if accepted else 1.0) / (root * root * root + 1e-3)
-        factor = min(factor, 10.0) if factor > 0.1 else 0.1
-        cut_short = accepted & final & (part < proposal)
-        work[PROPOSAL + i] = max(part * factor, proposal if cut_short else 0.0)
-        work[MEMORY + i] = max(root, 0.6) if accepted else memory
-        work[DONE + i] = (1.0 if final else done + part) if accepted else done
-        stuck = (done >= 0) & (part * factor < 1e-15 * done + 1e-40)
-        work[FUEL + i] = -1.0 if stuck & (not accepted) else work[FUEL + i] - 1.0
+        accepted, root, part = work[ACCEPTED + i], work[SCRATCH + i], work[PART + i]
+        memory, proposal, done = work[MEMORY + i], work[PROPOSAL + i], work[DONE + i]
+        factor = _larger(0.9 * _blend(accepted, memory, 1.0) / (root * root * root + 1e-3), 0.1)
+        proposed, final = part * (factor if factor < 10.0 else 10.0), part >= 1.0 - done
+        # A step that the end of its leg cut short says nothing against the longer proposal.
+        unused = proposal if final & (part < proposal) else 0.0
+        work[PROPOSAL + i] = _larger(proposed, _blend(accepted, unused, 0.0))
+        work[MEMORY + i] = _blend(accepted, _larger(root, 0.6), memory)
+        work[DONE + i] = _blend(accepted, 1.0 if final else done + part, done)
+        stuck = (done >= 0) & (proposed < 1e-15 * done + 1e-40)
+        work[FUEL + i] -= _blend(accepted, 1.0, np.inf if stuck else 1.0)

@@ -61,6 +61,12 @@ class Timeline:
     valid: np.ndarray
     cycles: "Cycles | None" = None
 
+    def at_events(self, steady: np.ndarray | None) -> np.ndarray | float:
+        """Place each cycle's steady state, (Q, M), at its event, with zero at the others."""
+        if steady is None:
+            return 0.0
+        return np.where(self.steady >= 0, steady[self.steady, np.arange(steady.shape[1])], 0.0)
+
 
 @dataclass(frozen=True, eq=False)
 class Cycles:
