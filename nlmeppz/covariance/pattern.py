@@ -1,0 +1,191 @@
+"""A prescribed pattern of zeros, and the forms in which users give one."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlmeppz._messages import listing, suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Which entries of a symmetric matrix are zero.
+
+    Attributes
+    ----------
+    names : tuple
+        The labels of the q rows and columns.
+    zeros : ndarray of bool, (q, q)
+        True at a prescribed zero. Symmetric, and False on the diagonal.
+    """
+
+    names: tuple[Any, ...]
+    zeros: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def free(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rows and columns of the free entries: the lower triangle, by rows."""
+        rows, columns = np.nonzero(np.tril(~self.zeros))
+        return rows, columns
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """The derivative of the matrix in each free entry, (entries, q, q)."""
+        rows, columns = self.free
+        basis = np.zeros((len(rows), self.size, self.size))
+        basis[np.arange(len(rows)), rows, columns] = 1
+        basis[np.arange(len(rows)), columns, rows] = 1
+        return basis
+
+    @cached_property
+    def blocks(self) -> list[np.ndarray]:
+        """The connected sets of rows; all entries between two of them are zero."""
+        reach = ~self.zeros
+        while (wider := reach @ reach).sum() > reach.sum():
+            reach = wider
+        return [np.flatnonzero(row) for i, row in enumerate(reach) if row.argmax() == i]
+
+    @property
+    def zero_pairs(self) -> list[tuple[Any, Any]]:
+        """The names at each zero, in the order of the lower triangle by rows."""
+        return [(self.names[j], self.names[i]) for i, j in np.argwhere(np.tril(self.zeros))]
+
+    def matrix(self, entries: np.ndarray) -> np.ndarray:
+        """Build the matrix from its free entries."""
+        rows, columns = self.free
+        matrix = np.zeros((self.size, self.size))
+        matrix[rows, columns] = matrix[columns, rows] = entries
+        return matrix
+
+    def entry_gradient(self, gradient: np.ndarray) -> np.ndarray:
+        """Turn symmetric gradients (..., q, q) into gradients in the free entries."""
+        rows, columns = self.free
+        return gradient[..., rows, columns] * np.where(rows == columns, 1, 2)
+
+    def with_zeros(self, zeros: np.ndarray | None = None) -> "Pattern":
+        """Return a pattern on the same names; by default one with no zeros."""
+        return Pattern(self.names, np.zeros_like(self.zeros) if zeros is None else zeros)
+
+
+def read_pattern(given: Any, names: Sequence[Hashable], argument: str) -> Pattern:
+    """Read pairs, a boolean matrix, a frame, ``"diagonal"`` or None, as `argument` of a call."""
+    size = len(names)
+    if given is None:
+        zeros = np.zeros((size, size), dtype=bool)
+    elif isinstance(given, str):
+        if given != "diagonal":
+            raise ValueError(
+                f"{argument}={given!r} is not known. Give pairs of names, a boolean matrix, "
+                "'diagonal', or None for no zeros."
+            )
+        zeros = ~np.eye(size, dtype=bool)
+    elif isinstance(given, pd.DataFrame):
+        zeros = _from_matrix(align_frame(given, names, argument), names, argument)
+    else:
+        items = _as_list(given, argument)
+        if _is_matrix(items, names):
+            zeros = _from_matrix(np.array(items, dtype=object), names, argument)
+        else:
+            zeros = _from_pairs(items, list(names), argument)
+    return Pattern(tuple(names), zeros)
+
+
+def align_frame(frame: pd.DataFrame, names: Sequence[Hashable], argument: str) -> np.ndarray:
+    """Return a square frame's values in the order of `names`."""
+    for axis, labels in (("rows", frame.index), ("columns", frame.columns)):
+        if len(labels) != len(names) or set(labels) != set(names):
+            raise ValueError(
+                f"The {axis} of {argument} are labelled {listing(labels)}, "
+                f"but must be {listing(names)}, in any order."
+            )
+    return frame.loc[list(names), list(names)].to_numpy()
+
+
+def is_positive_definite(matrix: np.ndarray) -> bool:
+    """Test a symmetric matrix, whatever the units of its rows."""
+    variances = np.diag(matrix)
+    if not (np.isfinite(matrix).all() and (variances > 0).all()):
+        return False
+    return bool((np.linalg.eigvalsh(correlation(matrix)) > 0).all())
+
+
+def correlation(cov: np.ndarray) -> np.ndarray:
+    """Scale a covariance matrix to a unit diagonal."""
+    sd = np.sqrt(np.diag(cov))
+    scaled = cov / np.outer(sd, sd)
+    np.fill_diagonal(scaled, 1)
+    return scaled
+
+
+def _as_list(given: Any, argument: str) -> list[Any]:
+    try:
+        items = list(np.asarray(given) if isinstance(given, np.ndarray) else given)
+    except TypeError:
+        raise ValueError(f"{argument} must be pairs or a matrix, not {given!r}.") from None
+    one_pair = len(items) == 2 and all(np.isscalar(item) for item in items)
+    return [items] if one_pair else [item if np.isscalar(item) else list(item) for item in items]
+
+
+def _is_matrix(items: list[Any], names: Sequence[Hashable]) -> bool:
+    if not items or any(np.isscalar(row) or len(row) != len(items[0]) for row in items):
+        return False
+    cells = [cell for row in items for cell in row]
+    if any(isinstance(cell, str) for cell in cells):
+        return False
+    if len(items[0]) != 2 or isinstance(names[0], str):
+        return True
+    return len(items) == len(names) == 2 or isinstance(cells[0], bool | np.bool_)
+
+
+def _from_matrix(values: np.ndarray, names: Sequence[Hashable], argument: str) -> np.ndarray:
+    size = len(names)
+    if values.shape != (size, size):
+        raise ValueError(
+            f"{argument} has shape {values.shape}, but must be {size} by {size}, for "
+            f"{listing(names)}; or give pairs of these names."
+        )
+    if pd.isna(values).any() or not ((values == 0) | (values == 1)).all():
+        raise ValueError(f"{argument} must hold only True and False: True where there is a zero.")
+    zeros = values.astype(bool)
+    if zeros.diagonal().any():
+        raise ValueError(
+            f"{argument} is true on its diagonal, at "
+            f"{listing(np.array(names, dtype=object)[zeros.diagonal()])}, but a variance cannot "
+            "be a prescribed zero. If ones mark the free entries, as in saemix, pass "
+            f"{argument}=(np.asarray(matrix) == 0)."
+        )
+    for i, j in np.argwhere(zeros & ~zeros.T):
+        raise ValueError(
+            f"{argument} is not symmetric: it has a zero at ({names[i]}, {names[j]}) "
+            f"but not at ({names[j]}, {names[i]})."
+        )
+    return zeros
+
+
+def _from_pairs(pairs: list[Any], names: list[Hashable], argument: str) -> np.ndarray:
+    zeros = np.zeros((len(names), len(names)), dtype=bool)
+    for pair in pairs:
+        if np.isscalar(pair) or len(pair) != 2:
+            raise ValueError(f"Each item of {argument} must be a pair, not {pair!r}.")
+        for name in pair:
+            if name not in names:
+                raise ValueError(
+                    f"{argument} names {listing([name])}, but the rows of its matrix are "
+                    f"{listing(names, 40)}.{suggestion(name, names)}"
+                )
+        i, j = (names.index(name) for name in pair)
+        if i == j:
+            raise ValueError(
+                f"{argument} pairs {listing([names[i]])} with itself, but a variance cannot be a "
+                "prescribed zero. To remove a random effect, leave it out of `random`."
+            )
+        zeros[i, j] = zeros[j, i] = True
+    return zeros

@@ -1,0 +1,154 @@
+"""The built-in curves, and their first guesses from the pooled data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A formula in its `data` slots and its `parameters` slots.
+
+    `guess` takes the response and then the data slots, each (rows,), and returns rough values of
+    the parameters. A pooled fit refines them.
+    """
+
+    data: tuple[str, ...]
+    parameters: tuple[str, ...]
+    body: str
+    guess: Callable[..., tuple]
+
+
+@dataclass(frozen=True)
+class _Trend:
+    """The median response in up to twelve bins of x."""
+
+    x: np.ndarray
+    y: np.ndarray
+
+    @classmethod
+    def of(cls, x: np.ndarray, y: np.ndarray) -> "_Trend":
+        distinct = np.unique(x)
+        edges = distinct[np.linspace(0, len(distinct), min(len(distinct), 12), False, dtype=int)]
+        bins = np.searchsorted(edges, x, side="right") - 1
+        return cls(
+            *(np.array([np.median(v[bins == b]) for b in range(len(edges))]) for v in (x, y))
+        )
+
+    @property
+    def span(self) -> float:
+        return float(np.ptp(self.x)) or 1.0
+
+    def crossing(self, share: float, first: float | None = None) -> float:
+        """Return the x at which y has come a `share` of the way from its first to its last."""
+        first = self.y[0] if first is None else first
+        progress = np.maximum.accumulate((self.y - first) / ((self.y[-1] - first) or 1.0))
+        return float(np.interp(share, progress, self.x))
+
+    def positive_crossing(self, share: float, first: float | None = None) -> float:
+        return abs(self.crossing(share, first)) or self.span / 10
+
+    def width(self, first: float | None = None) -> float:
+        return max(self.crossing(0.75, first) - self.crossing(0.25, first), self.span / 20)
+
+    def tail(self) -> tuple[float, float]:
+        """Return the height at x = 0 and the rate of an exponential through the last third."""
+        last = max(len(self.x) // 3, 2)
+        x, y = self.x[-last:], np.abs(self.y[-last:])
+        rate = np.log(y[0] / y[-1]) / (x[-1] - x[0])
+        rate = rate if 0.05 < rate * self.span < 50 else 1 / self.span
+        return float(y[0] * np.exp(rate * x[0])), float(rate)
+
+
+def _logistic(y: np.ndarray, x: np.ndarray) -> tuple:
+    trend = _Trend.of(x, y)
+    sign = 1 if abs(trend.y[-1]) >= abs(trend.y[0]) else -1
+    trend = _Trend(sign * trend.x[::sign], trend.y[::sign])
+    return 1.05 * trend.y[-1], sign * trend.crossing(0.5, 0), sign * trend.width(0) / 2.2
+
+
+def _logistic4(y: np.ndarray, x: np.ndarray) -> tuple:
+    trend = _Trend.of(x, y)
+    return trend.y[0], trend.y[-1], trend.crossing(0.5), trend.width() / 2.2
+
+
+def _gompertz(y: np.ndarray, x: np.ndarray) -> tuple:
+    trend = _Trend.of(x, y)
+    rate = 1.57 / trend.width(0)
+    return 1.05 * trend.y[-1], np.exp(min(rate * trend.crossing(0.37, 0), 20)), rate
+
+
+def _asymptotic(y: np.ndarray, x: np.ndarray) -> tuple:
+    trend = _Trend.of(x, y)
+    return trend.y[-1], trend.y[0], 1.1 / trend.width()
+
+
+def _emax(y: np.ndarray, x: np.ndarray) -> tuple:
+    trend = _Trend.of(x, y)
+    return trend.y[0], 1.1 * (trend.y[-1] - trend.y[0]), trend.positive_crossing(0.5)
+
+
+def _michaelis_menten(y: np.ndarray, x: np.ndarray) -> tuple:
+    trend = _Trend.of(x, y)
+    return 1.2 * trend.y[-1], trend.positive_crossing(0.6, 0)
+
+
+def _biexponential(y: np.ndarray, x: np.ndarray) -> tuple:
+    trend = _Trend.of(x, y)
+    slow, rate = trend.tail()
+    return (trend.y[0] - slow) or slow, max(1.1 / trend.width(), 4 * rate), slow, rate
+
+
+def oral_guess(y: np.ndarray, time: np.ndarray, dose: np.ndarray) -> tuple:
+    """Guess ka, V and CL, with absorption faster than elimination."""
+    trend = _Trend.of(time[dose > 0], y[dose > 0] / dose[dose > 0])
+    _, rate = trend.tail()
+    peak = trend.x[trend.y.argmax()] or trend.span / 20
+    volume = 0.8 / trend.y.max()
+    return max(2.5 / peak, 3 * rate), volume, rate * volume
+
+
+CURVES = {
+    "logistic": Curve(
+        ("x",), ("asym", "xmid", "scal"), "asym / (1 + exp((xmid - x) / scal))", _logistic
+    ),
+    "logistic4": Curve(
+        ("x",),
+        ("left", "right", "xmid", "scal"),
+        "left + (right - left) / (1 + exp((xmid - x) / scal))",
+        _logistic4,
+    ),
+    "gompertz": Curve(
+        ("x",), ("asym", "shift", "rate"), "asym * exp(-shift * exp(-rate * x))", _gompertz
+    ),
+    "asymptotic": Curve(
+        ("x",), ("asym", "r0", "rate"), "asym + (r0 - asym) * exp(-rate * x)", _asymptotic
+    ),
+    "emax": Curve(("x",), ("e0", "emax", "ec50"), "e0 + emax * x / (ec50 + x)", _emax),
+    "hill": Curve(
+        ("x",),
+        ("e0", "emax", "ec50", "n"),
+        "e0 + emax / (1 + exp(n * (log(ec50) - log(x))))",
+        lambda y, x: (*_emax(y, x), 1.0),
+    ),
+    "michaelis_menten": Curve(("x",), ("vmax", "km"), "vmax * x / (km + x)", _michaelis_menten),
+    "biexponential": Curve(
+        ("x",), ("A", "a", "B", "b"), "A * exp(-a * x) + B * exp(-b * x)", _biexponential
+    ),
+    # The usual difference of exponentials, in a form that keeps its digits as ka nears CL / V.
+    "oral1": Curve(
+        ("time", "dose"),
+        ("ka", "V", "CL"),
+        """-ka / V / max(abs(ka - CL / V), 1e-9 * abs(ka)) * dose * exp(-min(ka, CL / V) * time)
+        * expm1(-max(abs(ka - CL / V), 1e-9 * abs(ka)) * max(time, 0))""".replace("\n", ""),
+        oral_guess,
+    ),
+}
+
+DOSED_CURVES = {
+    "pk1": ("CL", "V"),
+    "pk2": ("CL", "V", "Q", "V2"),
+    "pk3": ("CL", "V", "Q", "V2", "Q2", "V3"),
+}
+DOSED_OPTIONS = ("ka", "lag", "F")
