@@ -1,0 +1,233 @@
+"""A table's values laid out as the arrays of a `Problem`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nlmeppz._messages import listing
+from nlmeppz.binding.blueprint import Blueprint
+from nlmeppz.binding.design import Design
+from nlmeppz.binding.scatter import RESPONSE
+from nlmeppz.binding.table import Table, numbers
+from nlmeppz.formula.graph import Node
+from nlmeppz.formula.program import Program
+from nlmeppz.likelihood.correlation import Autoregression, Correlation, SharedRow
+from nlmeppz.likelihood.distributions import DISTRIBUTIONS
+from nlmeppz.likelihood.errors import ErrorModel
+from nlmeppz.likelihood.layout import Layout
+from nlmeppz.likelihood.mean import DosedMean, Mean, RowMean, Varying
+from nlmeppz.likelihood.parameters import Parameters, ResidualParameter
+from nlmeppz.likelihood.problem import Problem
+from nlmeppz.pk.records import Schedule
+
+_DOSED_BUDGET = 400_000
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The table's row and the response of each observation, in the order of the arrays."""
+
+    row: np.ndarray
+    response: np.ndarray
+
+
+class Assembly:
+    """Builds a `Problem`. With `parameters` given, the rows are new and need no responses.
+
+    `scatter` says whether the columns of the error model are there.
+    """
+
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        design: Design,
+        table: Table,
+        matrix: np.ndarray,
+        parameters: Parameters | None = None,
+        responses: bool = True,
+        scatter: bool = True,
+    ) -> None:
+        self.blueprint, self.table, self._columns = blueprint, table, {}  # type: ignore[var-annotated]
+        row, response = np.nonzero(table.measured)
+        keys = [table.group[row]]
+        self.series = scatter and blueprint.series_time is not None
+        if self.series:
+            keys = [self.column(blueprint.series_time)[row], response, *keys]
+        order = np.lexsort(keys)
+        self.cells = Cells(row[order], response[order])
+        self.records = np.argsort(table.group, kind="stable")
+        if parameters is None:
+            parameters = Parameters(
+                design.names, blueprint.pattern, self._residual(), blueprint.resid_pattern
+            )
+
+        structure, count = blueprint.structure, len(blueprint.names)
+        first = self.records[np.searchsorted(table.group[self.records], range(len(table.labels)))]
+        varies = np.flatnonzero((matrix != matrix[first][table.group]).any(axis=0))
+        feature_of, multiplier = design.owner.copy(), matrix[first]
+        feature_of[varies], multiplier[:, varies] = count + np.arange(len(varies)), 1
+        linked = np.array([bool(parameter.link.name) for parameter in structure.parameters])
+        rows = self.cells.row if structure.dynamics is None else self.records
+        varying = [Varying(design.owner[k], matrix[rows, k]) for k in varies]
+        layout, mean = self._mean(varying, linked)
+        self.problem = Problem(
+            parameters,
+            layout,
+            mean,
+            self._error_model(parameters, responses, scatter),
+            feature_of,
+            multiplier,
+            np.array([blueprint.names.index(name) for name in parameters.pattern.names]),
+            linked,
+            np.array([(v.parameter, np.sqrt(np.mean(v.values**2))) for v in varying]).reshape(-1, 2),
+        )
+
+    def column(self, name: Any, rows: np.ndarray | None = None) -> np.ndarray:
+        """Return a column of the table as floats, or as it is if it is compared with text."""
+        if rows is None and name in self._columns:
+            return self._columns[name]
+        series = self.table.frame[name]
+        if name in self.blueprint.text_columns:
+            values = series.to_numpy(dtype=object, na_value=None)
+        else:
+            values = numbers(series, rows)
+        if rows is None:
+            self._columns[name] = values
+        return values
+
+    def at_cells(self, names: list[Any]) -> dict[Any, np.ndarray]:
+        observed = None if self.table.observed.all() else self.table.observed
+        found = {n: self.column(n, observed)[self.cells.row] for n in names if n != RESPONSE}
+        return {**found, RESPONSE: self.cells.response}
+
+    def _mean(self, varying: list[Varying], linked: np.ndarray) -> tuple[Layout, Mean]:
+        blueprint, table, structure = self.blueprint, self.table, self.blueprint.structure
+        graph, dynamics, group = structure.graph, structure.dynamics, table.group[self.cells.row]
+        columns = self.at_cells(graph.leaves([blueprint.mean], "column"))
+        if dynamics is None:
+            program = Program(graph, [blueprint.mean], structure.inputs, columns)
+            return Layout(group), RowMean(program, varying)
+        states = [Node("state", label) for label in dynamics.states]
+        output = Program(graph, [blueprint.mean], [*structure.inputs, *states], columns)
+        nodes = list(dynamics.inputs.values())
+        columns = {name: self.column(name)[self.records] for name in graph.leaves(nodes, "column")}
+        records = Layout(table.group[self.records])
+        schedule = Schedule.from_frame(
+            table.frame.iloc[self.records],
+            {role: name for role, name in blueprint.events.items() if name in table.frame},
+            records.group,
+            table.labels,
+            dynamics.system.compartments,
+        )
+        mean = DosedMean(
+            dynamics.system,
+            schedule,
+            records,
+            np.argsort(self.records)[self.cells.row],
+            Program(graph, nodes, structure.inputs, columns),
+            list(dynamics.inputs),
+            output,
+            varying,
+            linked,
+            noisy=dynamics.numerical,
+        )
+        lengths = np.maximum(records.counts, np.bincount(group))
+        return Layout(group, lengths, _DOSED_BUDGET // (4 if dynamics.numerical else 1)), mean
+
+    def _error_model(self, parameters: Parameters, responses: bool, scatter: bool) -> ErrorModel:
+        blueprint, response = self.blueprint, self.cells.response
+        model, dist = blueprint.scatter, blueprint.specification.dist
+        logged = np.array([kind == "exponential" for kind in model.kinds])[response]
+        y, censored = self._observations(logged) if responses else (np.zeros(len(response)), None)
+        names = model.graph.leaves([model.scale], "column")
+        columns = self.at_cells(names) if scatter else dict.fromkeys(names, np.nan * response)
+        return ErrorModel(
+            y,
+            logged if logged.any() else None,
+            censored,
+            Program(model.graph, [model.scale], model.inputs, columns),
+            DISTRIBUTIONS[dist],
+            model.position_by_row("df", response) if dist == "t" else None,
+            self._correlation(parameters),
+        )
+
+    def _observations(self, logged: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        blueprint, table, cells = self.blueprint, self.table, self.cells
+        graph, (y, flags) = blueprint.structure.graph, np.zeros((2, len(logged)))
+        for k, response in enumerate(blueprint.structure.responses):
+            own, names = cells.response == k, blueprint.response_columns(k)
+            columns = {n: self.column(n, table.measured[:, k])[cells.row[own]] for n in names}
+            y[own] = Program(graph, [response.observed], [], columns).evaluate()[0]
+            flags[own] = columns[blueprint.censored[k]] if k in blueprint.censored else 0
+            self._refuse(own & ~np.isfinite(y), f"The response {response.name!r} is not finite in {{}}.")
+            self._refuse(
+                own & logged & (y <= 0),
+                f"error='exponential' takes logarithms, but {response.name!r} is 0 or less in {{}}. "
+                "Use error='combined', or leave these rows out with `subset`.",
+            )
+            self._refuse(
+                own & ~np.isin(flags, (-1, 0, 1)),
+                f"The column {blueprint.censored.get(k)!r} must hold 1 (below the limit), -1 (above "
+                "it) or 0, but has something else in {}.",
+            )
+            if flags[own].all():
+                raise ValueError(f"Every value of {response.name!r} is censored.")
+            if np.ptp(y[own]) == 0 and not flags[own].any():
+                raise ValueError(f"The response {response.name!r} has the same value on every row.")
+        if isinstance(blueprint.specification.censored, str):
+            self._refuse(
+                (flags != 0) & (table.measured.sum(axis=1) > 1)[cells.row],
+                "It is not clear which response is censored in {}. Give `censored` as a dict from "
+                "responses to columns.",
+            )
+        return np.log(y, where=logged, out=y), flags.astype(int) if flags.any() else None
+
+    def _refuse(self, cells: np.ndarray, message: str) -> None:
+        if cells.any():
+            before, _, after = message.rpartition("{}")
+            raise ValueError(before + self.table.describe_rows(self.cells.row[cells]) + after)
+
+    def _gaps(self) -> np.ndarray:
+        """Return the time since the observation before in the same series, or 0 for the first."""
+        cells, name = self.cells, self.blueprint.series_time
+        follows = np.append(
+            False, (np.diff(self.table.group[cells.row]) == 0) & (np.diff(cells.response) == 0)
+        )
+        gaps = np.diff(self.column(name)[cells.row], prepend=0) * follows
+        self._refuse(
+            follows & (gaps == 0),
+            f"corr='ar1({name})' needs distinct times within a group, but {name!r} repeats in {{}}.",
+        )
+        return gaps
+
+    def _residual(self) -> tuple[ResidualParameter, ...]:
+        """Work in each autocorrelation over its shortest gap, which has no unit."""
+        scatter, name = self.blueprint.scatter, self.blueprint.series_time
+        residual = list(scatter.parameters)
+        for k, response in enumerate(self.blueprint.responses if self.series else ()):
+            gaps = (every := self._gaps())[(self.cells.response == k) & (every > 0)]
+            if not len(gaps):
+                raise ValueError(f"corr needs a group with two values of {listing([response])}.")
+            if np.median(gaps) < 0.02:
+                raise ValueError(
+                    f"The values of {name!r} lie about {np.median(gaps):.2g} apart, so rho, the "
+                    "correlation at a distance of 1, would be too small to hold. Use a finer unit."
+                )
+            whole = gaps.min() == 1 and (gaps == np.round(gaps)).all()
+            position = scatter.positions[k, "rho"]
+            residual[position] = replace(residual[position], power=float(gaps.min()), low=-int(whole))
+        return tuple(residual)
+
+    def _correlation(self, parameters: Parameters) -> Correlation | None:
+        cells, residual, shared = self.cells, parameters.residual, parameters.resid_pattern
+        positions = np.flatnonzero([parameter.kind == "correlation" for parameter in residual])
+        if self.series:
+            owner = self.blueprint.scatter.position_by_row("rho", cells.response)
+            return Autoregression(
+                positions, owner, self._gaps() / np.array([p.power for p in residual])[owner]
+            )
+        if shared is None:
+            return None
+        seen = np.cumsum(self.table.measured << np.arange(shared.size), axis=1)
+        return SharedRow(positions, shared, seen[cells.row, cells.response])

@@ -1,0 +1,108 @@
+"""The fixed effects: their names, terms and design matrices."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import qr
+
+from nlmeppz._messages import listing
+from nlmeppz.binding.blueprint import Blueprint
+from nlmeppz.binding.table import Table
+
+
+@dataclass(frozen=True)
+class Design:
+    """What the fitted data taught patsy, for use on any rows.
+
+    Attributes
+    ----------
+    infos : dict
+        Patsy's design information for each distinct right side; None for ``1``.
+    names : tuple of str
+    owner : ndarray of int
+        The parameter of the curve to which each fixed effect belongs.
+    constant : ndarray
+        The coefficients that come closest to adding 1 to each parameter.
+    terms : dict
+        The positions of each term's fixed effects.
+    factors : dict
+        For each term that is one factor, its levels and their rows (levels, positions) of contrasts.
+    """
+
+    infos: dict[str, Any]
+    names: tuple[str, ...]
+    owner: np.ndarray
+    constant: np.ndarray
+    terms: dict[str, list[int]]
+    factors: dict[str, tuple[list[str], np.ndarray]]
+
+    def matrix(self, blueprint: Blueprint, table: Table) -> np.ndarray:
+        """Return the design (rows, fixed effects) for other rows."""
+        built = {
+            text: terms.build(self.infos[text], table.frame)
+            for text, terms in blueprint.terms.items()
+        }
+        return _joined(blueprint, built, self.names, table)
+
+
+def learn_design(blueprint: Blueprint, table: Table) -> tuple[Design, np.ndarray]:
+    """Return the design, and its matrix on the fitted rows."""
+    learnt = {text: terms.learn(table.frame) for text, terms in blueprint.terms.items()}
+    names: list[str] = []
+    owner, terms, factors = [], {}, {}
+    for number, parameter in enumerate(blueprint.structure.parameters):
+        info, first = learnt[parameter.terms][0], len(names)
+
+        def named(term: str, label: str = parameter.label) -> str:
+            return label if term == "Intercept" else f"{label}:{term}"
+
+        names += map(named, ["Intercept"] if info is None else info.column_names)
+        owner += [number] * (len(names) - first)
+        if info is None:
+            terms[parameter.label] = [first]
+            continue
+        for term, part in info.term_slices.items():
+            terms[named(term.name())] = list(range(first + part.start, first + part.stop))
+            if len(term.factors) == 1 and (factor := info.factor_infos[term.factors[0]]).categories:
+                coding = info.term_codings[term][0].contrast_matrices[term.factors[0]]
+                factors[named(term.name())] = [str(c) for c in factor.categories], coding.matrix
+    matrix = _joined(blueprint, {text: pair[1] for text, pair in learnt.items()}, names, table)
+    constant = np.ones(len(names))
+    for number, parameter in enumerate(blueprint.structure.parameters):
+        if parameter.terms != "1":
+            own = np.flatnonzero(np.equal(owner, number))
+            constant[own] = _constant(matrix[:, own], [names[k] for k in own])
+    infos = {text: pair[0] for text, pair in learnt.items()}
+    return Design(infos, tuple(names), np.array(owner), constant, terms, factors), matrix
+
+
+def _joined(blueprint: Blueprint, built: dict, names: Any, table: Table) -> np.ndarray:
+    matrix = np.hstack([built[parameter.terms] for parameter in blueprint.structure.parameters])
+    for column in np.flatnonzero(~np.isfinite(matrix).all(axis=0)):
+        rows = np.flatnonzero(~np.isfinite(matrix[:, column]))
+        raise ValueError(f"The term {names[column]!r} is not finite in {table.describe_rows(rows)}.")
+    return matrix
+
+
+def _constant(matrix: np.ndarray, names: list[str]) -> np.ndarray:
+    """Regress 1 on a parameter's design, after refusing collinear columns."""
+    size = np.linalg.norm(matrix, axis=0)
+    if (size == 0).any():
+        raise ValueError(
+            f"The term {listing(np.array(names)[size == 0])} is 0 on every row, so the data say "
+            "nothing about it. A combination of levels may be absent."
+        )
+    triangle = qr(matrix / size, mode="r")[0][: len(names)]
+    _, values, vectors = np.linalg.svd(triangle)
+    null = vectors[(values > 1e-9).sum() :]
+    if len(null):
+        involved = np.array(names)[np.abs(null).max(axis=0) > 1e-6]
+        raise ValueError(
+            f"The terms {listing(involved)} are collinear, so the data cannot tell them apart. "
+            "Leave one out of `fixed`."
+        )
+    ones = (matrix == 1).all(axis=0)
+    if ones.any():
+        return ones.astype(float)
+    return np.linalg.lstsq(matrix / size, np.ones(len(matrix)), rcond=None)[0] / size

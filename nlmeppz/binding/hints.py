@@ -1,0 +1,119 @@
+"""What the formula and the data suggest about start values."""
+
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from nlmeppz.binding.assembly import Assembly
+from nlmeppz.estimation.start import Hints
+from nlmeppz.formula.curves import CURVES, DOSED_CURVES, oral_guess
+from nlmeppz.formula.program import Program
+from nlmeppz.likelihood.correlation import Autoregression
+from nlmeppz.likelihood.problem import Problem
+
+
+def gather_hints(assembly: Assembly, problem: Problem, constant: np.ndarray) -> Hints:
+    """Collect the user's starts, the built-in curves' guesses and the data's units."""
+    blueprint, model, response = assembly.blueprint, problem.error_model, assembly.cells.response
+    parameters, scatter = blueprint.structure.parameters, blueprint.scatter
+    y = model.y if model.logged is None else np.where(model.logged, np.exp(model.y), model.y)
+    natural = {p.name: p.start for p in parameters if p.start is not None}
+    if len(natural) < len(parameters):
+        natural = {**_curve_guesses(assembly, y), **natural}
+    guess = np.array([p.link.forward(np.float64(natural.get(p.name, np.nan))) for p in parameters])
+
+    def draw(rng: np.random.Generator, count: int) -> np.ndarray:
+        units = _units(assembly, y)
+        size = rng.choice(units, (len(parameters), count)) * 10 ** rng.normal(0, 0.5, (len(guess), count))
+        signed = size * rng.choice([1, -1], size.shape, p=[0.8, 0.2])
+        kinds = np.array([[p.link.name] for p in parameters])
+        bounded = rng.normal(0, 1.5, size.shape)
+        return np.where(kinds == "", signed, np.where(kinds == "log", np.log(size), bounded))
+
+    def theta(mean: np.ndarray) -> np.ndarray:
+        values = scatter.guess(model.y, mean, response)
+        if isinstance(series := model.correlation, Autoregression):
+            for position in series.positions:
+                gaps = series.gaps[(series.parameter == position) & (series.gaps > 0)]
+                values[position] = 0.3 ** (1 / np.median(gaps))
+        return values
+
+    kinds = np.array(scatter.kinds)[response]
+    return Hints(
+        np.where(np.isfinite(guess), guess, np.nan),
+        draw,
+        constant,
+        response,
+        np.isin(kinds, ("proportional", "exponential", "combined", "power")),
+        np.isin(kinds, ("proportional", "exponential", "power")),
+        theta,
+    )
+
+
+def _curve_guesses(assembly: Assembly, y: np.ndarray) -> dict[str, float]:
+    blueprint, structure = assembly.blueprint, assembly.blueprint.structure
+    graph, guesses = structure.graph, {}  # type: ignore[var-annotated]
+    parameter_at = {structure.names[name]: name for name in blueprint.names}
+    for call in structure.curves:
+        users = [call.node in graph.needed([response.mean]) for response in structure.responses]
+        own = assembly.cells.response == np.argmax(users)
+        found: dict[str, float] = {}
+        # A guess is only an offer: data too odd for it are left to the multi-start search.
+        with suppress(ValueError, IndexError):
+            if call.name in DOSED_CURVES:
+                found = _compartment_guesses(assembly, y, own)
+            else:
+                curve = CURVES[call.name]
+                nodes = [call.slots[slot] for slot in curve.data]
+                if not graph.leaves(nodes, "parameter") and not graph.leaves(nodes, "state"):
+                    columns = assembly.at_cells(graph.leaves(nodes, "column"))
+                    data = np.broadcast_arrays(y, *Program(graph, nodes, [], columns).evaluate())
+                    own &= np.isfinite(data).all(axis=0)
+                    found = dict(zip(curve.parameters, curve.guess(*(v[own] for v in data))))
+        for slot, node in call.slots.items():
+            if slot in found and node in parameter_at:
+                guesses.setdefault(parameter_at[node], found[slot])
+    return guesses
+
+
+def _doses(assembly: Assembly) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each observation, the time since its group's last dose and that dose."""
+    table, events = assembly.table, assembly.blueprint.events
+    amount = pd.to_numeric(table.frame[events["amt"]], errors="coerce").to_numpy(float, na_value=0)
+    time = assembly.column(events["time"])
+    last = pd.DataFrame(np.where(amount > 0, [time, amount], np.nan).T).groupby(table.group).ffill()
+    given, amount = last.to_numpy()[assembly.cells.row].T
+    return time[assembly.cells.row] - given, amount
+
+
+def _compartment_guesses(assembly: Assembly, y: np.ndarray, own: np.ndarray) -> dict[str, float]:
+    since, amount = _doses(assembly)
+    own = own & (since >= 0)
+    ka, volume, clearance = oral_guess(y[own], since[own], amount[own])
+    guesses = {"ka": ka, "V": volume, "CL": clearance, "Q": 2 * clearance, "V2": volume}
+    lag = since[own & (since > 0)].min() / 2
+    return {**guesses, "Q2": clearance / 2, "V3": 3 * volume, "lag": lag, "F": 0.7}
+
+
+def _units(assembly: Assembly, y: np.ndarray) -> np.ndarray:
+    """Return the sizes that a parameter is likely to have, from those of the data."""
+    blueprint, structure = assembly.blueprint, assembly.blueprint.structure
+    names = structure.graph.leaves(structure.outputs, "column")
+    columns = [assembly.column(name) for name in names if name not in blueprint.text_columns]
+    if "amt" in blueprint.events:
+        columns += _doses(assembly)
+    elif blueprint.events:
+        columns.append(assembly.column(blueprint.events["time"]))
+
+    def size(values: np.ndarray) -> float:
+        usable = np.abs(values[np.isfinite(values) & (values != 0)])
+        return float(np.median(usable)) if len(usable) else 1.0
+
+    sizes = np.array([size(column) for column in columns] or [1.0])
+    units = [1.0, *sizes, *(1 / sizes)]
+    for response in range(len(blueprint.responses)):
+        level = size(y[assembly.cells.response == response])
+        ratios = np.outer(sizes / level, 1 / sizes)[~np.eye(len(sizes), dtype=bool)]
+        units += [level] * (1 + len(sizes)) + [*(level / sizes), *(sizes / level), *ratios[:6]]
+    return np.array(units)

@@ -1,0 +1,277 @@
+"""The rows and columns that a model uses: subsets, missing data and the types of columns."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlmeppz._messages import listing, suggestion
+from nlmeppz.binding.blueprint import Blueprint
+from nlmeppz.pk.records import classify
+
+
+@dataclass(frozen=True)
+class Table:
+    """The kept rows, in the user's order.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        The used columns, with the user's index.
+    group : ndarray of int, (rows,)
+        Each row's position in `labels`.
+    measured : ndarray of bool, (rows, responses)
+        The cells to fit, or to predict.
+    kept : ndarray of int, (rows,)
+        Each row's position among those offered.
+    dropped_rows, dropped_columns, dropped_groups
+        How many rows were lost to missing values, in which columns, and the groups left empty.
+    """
+
+    frame: pd.DataFrame
+    group: np.ndarray
+    labels: pd.Index
+    measured: np.ndarray
+    kept: np.ndarray
+    dropped_rows: int = 0
+    dropped_columns: tuple = ()
+    dropped_groups: tuple = ()
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """Which rows have a response."""
+        return self.measured.any(axis=1)
+
+    def describe_rows(self, rows: np.ndarray) -> str:
+        """Name rows in the user's labels, with their groups."""
+        rows = np.unique(rows)
+        groups = self.labels[np.unique(self.group[rows])]
+        return (
+            f"{_counted(rows, 'row')} {listing(self.frame.index[rows])} "
+            f"({_counted(groups, 'group')} {listing(groups, 4)})"
+        )
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return a DataFrame for a frame, a dict of columns or a structured array."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    if isinstance(data, Mapping):
+        scalars = all(np.ndim(value) == 0 for value in data.values())
+        return pd.DataFrame(dict(data), index=[0] if scalars else None)
+    if getattr(getattr(data, "dtype", None), "names", None):
+        return pd.DataFrame(data)
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    raise ValueError(
+        f"data must be a DataFrame or a dict of columns, not {type(data).__name__}. To read a "
+        "file, use nlmeppz.read_data."
+    )
+
+
+def read_groups(groups: Any, data: pd.DataFrame) -> pd.Series:
+    """Return each row's label, from a column's name or an array."""
+    if groups is None or np.isscalar(groups):
+        if groups not in data.columns:
+            raise ValueError(
+                f"groups is {groups!r}, which is no column.{suggestion(groups, data.columns)}"
+            )
+        return _take_columns(data, [groups])[groups]
+    if isinstance(groups, pd.DataFrame) and groups.shape[1] == 1:
+        groups = groups.iloc[:, 0]
+    if getattr(groups, "ndim", 1) != 1 or len(groups) != len(data):
+        raise ValueError(
+            f"groups must name a column, or give one label for each of the {len(data)} rows."
+        )
+    return _aligned(groups, data) if isinstance(groups, pd.Series) else pd.Series(groups)
+
+
+def read_subset(subset: Any, data: pd.DataFrame) -> np.ndarray:
+    """Return the positions that a boolean mask or a list of index labels selects."""
+    if isinstance(subset, pd.Series) and pd.api.types.is_bool_dtype(subset):
+        subset = _aligned(subset, data).to_numpy(dtype=bool, na_value=False)
+    try:
+        return np.atleast_1d(np.asarray(pd.Series(np.arange(len(data)), data.index).loc[subset]))
+    except (KeyError, IndexError, TypeError, pd.errors.IndexingError) as error:
+        raise ValueError(
+            f"subset must be True or False for each of the {len(data)} rows, or labels of the "
+            f"data's index: {error}"
+        ) from None
+
+
+def fitting_table(blueprint: Blueprint, data: pd.DataFrame, groups: pd.Series) -> Table:
+    """Keep the rows that can be fitted, or under ``missing="raise"`` name those that cannot."""
+    needs = [blueprint.response_columns(k) for k in range(len(blueprint.responses))]
+    table = _select(blueprint, data, groups, needs, blueprint.error_columns, strict=True)
+    for name, column in zip(blueprint.responses, table.measured.T):
+        if not column.any():
+            where = f" Values are missing in {listing(table.dropped_columns)}."
+            raise ValueError(
+                f"No usable row has a value of {name!r}.{where * bool(table.dropped_columns)}"
+            )
+    if len(table.labels) < 2:
+        raise ValueError(
+            f"The data hold one group only, {listing(table.labels)}. Variation between groups "
+            "cannot be estimated from fewer than two."
+        )
+    for name in blueprint.covariates:
+        _refuse_numbers_read_as_text(blueprint, table.frame[name])
+    return table
+
+
+def prediction_table(
+    blueprint: Blueprint, data: pd.DataFrame, groups: pd.Series, scatter: bool
+) -> Table:
+    """Keep the rows that can be predicted; with `scatter`, those that can be simulated."""
+    extra = blueprint.error_columns if scatter else []
+    return _select(blueprint, data, groups, [[]] * len(blueprint.responses), extra, strict=False)
+
+
+def numbers(column: pd.Series, rows: np.ndarray | None = None) -> np.ndarray:
+    """Return a column as floats, NaN where missing or outside the mask `rows`."""
+    kind = column.dtype
+    if not pd.api.types.is_numeric_dtype(kind) or pd.api.types.is_complex_dtype(kind):
+        if kind.kind in "mMc":
+            raise ValueError(f"The column {column.name!r} holds {kind}; convert it to numbers.")
+        cells = column.astype(object) if rows is None else column.astype(object).where(rows)
+        column = pd.to_numeric(cells, errors="coerce")
+        if (text := column.isna().to_numpy() & cells.notna().to_numpy()).any():
+            raise ValueError(
+                f"The column {cells.name!r} must hold numbers, but has "
+                f"{listing(pd.unique(cells[text]), 4)} in {_counted(cells[text], 'row')} "
+                f"{listing(cells.index[text], 4)}. Make a missing value NaN; for a value beyond a "
+                "limit, give the limit and mark the row with `censored`."
+            )
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    values = values if rows is None else np.where(rows, values, np.nan)
+    if (infinite := np.isinf(values)).any():
+        raise ValueError(
+            f"The column {column.name!r} is infinite in {_counted(values[infinite], 'row')} "
+            f"{listing(column.index[infinite])}."
+        )
+    return values
+
+
+def _select(
+    blueprint: Blueprint,
+    data: pd.DataFrame,
+    groups: pd.Series,
+    needs: list[list[Any]],
+    extra: list[Any],
+    strict: bool,
+) -> Table:
+    events, structure = blueprint.events, blueprint.structure
+    if not strict:
+        events = {role: c for role, c in events.items() if c in data or role in ("time", "amt")}
+    wanted = [*blueprint.predictors, *extra, *events.values(), *(c for n in needs for c in n)]
+    frame = _take_columns(data, dict.fromkeys(wanted))
+    everywhere = np.ones(len(frame), dtype=bool)
+    may_measure, acting = classify(frame, events) if events else (everywhere, ~everywhere)
+    may_measure = may_measure if strict else everywhere
+    absent = {name: frame[name].isna().to_numpy() for name in frame.columns}
+
+    # A column is needed only on the rows whose part in the model reads it.
+    means = [response.mean for response in structure.responses]
+    read = [*structure.graph.leaves(means, "column"), *extra]
+    required = [(name, may_measure) for name in read]
+    required += [(name, everywhere) for name in blueprint.covariates]
+    if structure.dynamics is not None:
+        required.append((events["time"], everywhere))
+        for key, node in structure.dynamics.inputs.items():
+            rows = acting if key.startswith(("lag", "F")) else everywhere
+            required += [(name, rows) for name in structure.graph.leaves([node], "column")]
+    gaps = {groups.name if groups.name is not None else "groups": groups.isna().to_numpy()}
+    for name, rows in required:
+        gaps[name] = gaps.get(name, False) | (absent[name] & rows)
+    incomplete = np.any(list(gaps.values()), axis=0)
+    present = [~np.any([absent[c] for c in need] or [~everywhere], axis=0) for need in needs]
+    measured = np.column_stack(present) & (may_measure & ~incomplete)[:, None]
+    empty = may_measure & ~np.any(present, axis=0)
+    for number, need in enumerate(needs):
+        for name in need:
+            flag = name == blueprint.censored.get(number)
+            gap = absent[name] & (may_measure & ~absent[need[0]] if flag else empty)
+            gaps[name] = gaps.get(name, False) | gap
+    lost = np.any(list(gaps.values()), axis=0)
+    columns = tuple(name for name, gap in gaps.items() if gap.any())
+    if strict and lost.any() and blueprint.specification.missing != "drop":
+        places = (f"{name!r} in {_rows(frame, gaps[name])}" for name in columns)
+        raise ValueError(f"Values are missing: {'; '.join(places)}. missing='drop' leaves them out.")
+
+    codes, labels = _factorize(groups)
+    alive = np.bincount(codes[measured.any(axis=1)], minlength=len(labels)) > 0
+    belongs = np.append(alive, False)[codes]
+    if (vital := acting & incomplete & (belongs | (codes < 0))).any():
+        names = [name for name in columns if (gaps[name] & vital).any()]
+        raise ValueError(
+            f"A dose or reset lacks a value of {listing(names)}, in {_rows(frame, vital)}. Leaving "
+            "it out would change every later prediction of its group, so fill the value in."
+        )
+    kept = np.flatnonzero(belongs & ~incomplete & (measured.any(axis=1) | bool(events)))
+    return Table(
+        frame.iloc[kept],
+        (np.cumsum(alive) - 1)[codes[kept]],
+        labels[alive].rename(groups.name),
+        measured[kept],
+        kept,
+        int(lost.sum()),
+        columns,
+        tuple(labels[~alive]),
+    )
+
+
+def _take_columns(data: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
+    names = list(names)
+    for name in names:
+        if name not in data.columns:
+            raise ValueError(f"The data lack the column {name!r}.{suggestion(name, data.columns)}")
+        if not data.columns.is_unique and list(data.columns).count(name) > 1:
+            raise ValueError(f"The data have more than one column named {name!r}.")
+    return data[names]
+
+
+def _factorize(groups: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Number the labels in sorted order, so that the order of rows does not matter."""
+    codes, labels = pd.factorize(groups)
+    labels = pd.Index(labels, tupleize_cols=False)
+    try:
+        order = labels.argsort()
+    except TypeError:
+        order = np.argsort([repr(label) for label in labels], kind="stable")
+    labels = labels[order]
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = pd.Index(list(labels), tupleize_cols=False)
+    return np.append(np.argsort(order), -1)[codes], labels
+
+
+def _aligned(series: pd.Series, data: pd.DataFrame) -> pd.Series:
+    """Match a Series to the data by label where both have the same labels, else by position."""
+    index = series.index
+    if index.equals(data.index) or not (index.is_unique and data.index.isin(index).all()):
+        return series
+    return series.loc[data.index]
+
+
+def _refuse_numbers_read_as_text(blueprint: Blueprint, column: pd.Series) -> None:
+    """Stop a numeric covariate with a stray word in it from becoming a factor."""
+    if pd.api.types.is_numeric_dtype(column):
+        numbers(column)
+    elif not isinstance(column.dtype, pd.CategoricalDtype):
+        wrapped = (f"C({column.name}", f'C(Q("{column.name}"', f"C(Q('{column.name}'")
+        if not any(form in text for text in blueprint.terms for form in wrapped):
+            numeric = pd.to_numeric(column.drop_duplicates().astype(object), errors="coerce").notna()
+            if numeric.mean() > 0.7 and not numeric.all():
+                numbers(column)
+
+
+def _rows(frame: pd.DataFrame, mask: np.ndarray) -> str:
+    return f"{_counted(frame.index[mask], 'row')} {listing(frame.index[mask])}"
+
+
+def _counted(items: Any, noun: str) -> str:
+    return noun if len(items) == 1 else f"{noun}s"

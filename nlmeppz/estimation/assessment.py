@@ -1,0 +1,165 @@
+"""What kind of point a climb has reached, and the estimates' covariance there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlmeppz.covariance.cone import BARRIER
+from nlmeppz.estimation.space import Space
+from nlmeppz.likelihood.evaluation import Evaluation
+from nlmeppz.likelihood.sites import principal_axes
+
+_ON_BOUND = 0.02
+"""The distance from a bound, in standard errors, that counts as being on it."""
+
+_NO_INFORMATION = 30
+"""The standard error, in a link's natural units, beyond which a parameter is not identified."""
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """The second-order picture at a point. Matrices are over the free parameters.
+
+    Attributes
+    ----------
+    boundary, vanished : ndarray of bool, (q,)
+        The effects that make Σ singular, and those of them whose variance is 0.
+    at_bound, unidentified : ndarray of bool, (p,)
+    barrier : ndarray
+        The curvature that active constraints add.
+    values, vectors : ndarray
+        The eigenvalues of the observed information plus `barrier`, and their directions in x.
+    flat : ndarray of bool
+        The directions along which the likelihood does not change.
+    gain : float
+        What a Newton step with the observed information would add.
+    """
+
+    here: Evaluation
+    space: Space
+    boundary: np.ndarray
+    vanished: np.ndarray
+    at_bound: np.ndarray
+    unidentified: np.ndarray
+    observed: np.ndarray
+    barrier: np.ndarray
+    values: np.ndarray
+    vectors: np.ndarray
+    flat: np.ndarray
+    gain: float
+
+    @property
+    def saddle(self) -> bool:
+        return bool((self.values[~self.flat] <= 0).any())
+
+    def step_curvature(self) -> np.ndarray:
+        """Return the observed information (p, p), with any negative curvature turned over."""
+        free = self.space.free
+        size = _size(self.here.information[free][:, free])
+        values, vectors = np.linalg.eigh(self.observed / np.outer(size, size))
+        vectors = vectors * size[:, None]
+        curvature = np.zeros((len(free), len(free)))
+        curvature[np.ix_(free, free)] = vectors * np.maximum(np.abs(values), 1e-8) @ vectors.T
+        return curvature
+
+    def covariance(self, cov_type: str) -> np.ndarray:
+        """Return the covariance of the estimates (p, p), on the natural scale."""
+        free, parameters = self.space.free, self.space.parameters
+        vectors = self.vectors[:, ~self.flat]
+        inverse = vectors / self.values[~self.flat] @ vectors.T
+        scores = self.here.group_scores[:, free]
+        if cov_type == "robust":
+            inverse = inverse @ (scores.T @ scores) @ inverse
+        elif cov_type == "opg":
+            product = vectors.T @ (scores.T @ scores + self.barrier) @ vectors
+            scaled = vectors / _size(product)
+            product = product / np.outer(_size(product), _size(product))
+            regular = np.linalg.eigvalsh(product).min(initial=1) > 1e-9 and len(scores) > len(product)
+            inverse = scaled @ np.linalg.solve(product, scaled.T) if regular else inverse * np.nan
+        cov = np.zeros((len(free), len(free)))
+        cov[np.ix_(free, free)] = np.nan if self.saddle else (inverse + inverse.T) / 2
+        slopes = np.where(free, parameters.slopes(parameters.natural(self.here.x))[0], 1)
+        cov /= np.outer(slopes, slopes)
+        rows, columns = parameters.pattern.free
+        none = self.at_bound | self.unidentified
+        none[parameters.cov] |= self.vanished[rows] | self.vanished[columns]
+        cov[none & free] = cov[:, none & free] = np.nan
+        return cov
+
+
+def assess(here: Evaluation, space: Space, hessian: np.ndarray, step: np.ndarray) -> Assessment:
+    """Assess a point from its Hessian and the last, negligible, `step` proposed from it."""
+    free, problem = space.free, here.problem
+    boundary, vanished = singular_effects(here)
+    at_bound = parameters_at_bound(here) & free
+    observed, score = -hessian[free][:, free], here.score[free]
+    barrier = np.zeros_like(observed)
+    if boundary.any() or at_bound.any():
+        centre = (here.x + step)[free]
+        barrier = space.cone.barrier_curvature(centre)
+        relative = space.cone.relative_basis(centre)
+        score = score + BARRIER * relative[:, :: len(space.cone.constant) + 1].sum(axis=1)
+
+    # The linearised information is exact where it is singular; the observed one has errors.
+    expected = here.information[free][:, free]
+    size = _size(expected)
+    nulls, basis = np.linalg.eigh(expected / np.outer(size, size))
+    basis = basis / size[:, None]
+    total = observed + barrier
+    flat = (nulls < 1e-10) & (np.abs(np.einsum("ia,ij,ja->a", basis, observed, basis)) < 0.02)
+    involved = (np.abs(basis[:, flat] * size[:, None]) > 0.02).any(axis=1)
+    basis[:, ~flat] /= np.sqrt(np.maximum(nulls[~flat], 1e-8))
+    values, vectors = np.linalg.eigh(basis[:, ~flat].T @ total @ basis[:, ~flat])
+    vectors = basis[:, ~flat] @ vectors
+    errors = np.sqrt(vectors**2 @ (1 / np.abs(values)))
+    vague = problem.has_link[free] & (errors > _NO_INFORMATION * problem.natural_scale(here.x)[free])
+    unidentified = np.zeros(len(free), dtype=bool)
+    unidentified[free] = involved | vague
+    return Assessment(
+        here,
+        space,
+        boundary,
+        vanished,
+        at_bound,
+        unidentified & ~at_bound,
+        observed,
+        barrier,
+        np.concatenate([values, np.zeros(flat.sum())]),
+        np.concatenate([vectors, basis[:, flat]], axis=1),
+        np.arange(len(flat)) >= len(values),
+        float(((score @ vectors) ** 2 / np.abs(values)).sum() / 2),
+    )
+
+
+def singular_effects(here: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+    """Return the effects that make Σ singular, and those of them that have no variance.
+
+    Σ is singular along a direction whose variance is a tiny part of its own standard error.
+    """
+    sigma, limit = here.integrator.point.sigma, _ON_BOUND / np.sqrt(here.problem.ngroups)
+    precision = here.sites.local.precision(here.problem)
+    count = int((principal_axes(sigma, precision)[1] < limit).sum())
+    weight = np.sqrt(np.abs(here.integrator.proposal.marginal_precision.mean(axis=0).diagonal()))
+    scaled = sigma * np.outer(weight, weight)
+    vanished = (scaled.diagonal() < limit) & (weight > 0)
+    boundary, rest = vanished.copy(), ~vanished & (weight > 0)
+    sd = np.sqrt(sigma.diagonal()[rest])
+    values, vectors = np.linalg.eigh(sigma[rest][:, rest] / np.outer(sd, sd))
+    null = vectors[:, (np.arange(len(values)) < count - vanished.sum()) & (values < 0.05)]
+    boundary[rest] = (null**2).sum(axis=1) > 0.01
+    return boundary, vanished
+
+
+def parameters_at_bound(here: Evaluation) -> np.ndarray:
+    """Return which residual parameters are on a bound of their range, (p,)."""
+    parameters, errors = here.problem.parameters, here.standard_errors()
+    at_bound = np.zeros(parameters.size, dtype=bool)
+    for k, parameter in enumerate(parameters.residual, parameters.theta.start):
+        slack = min(here.x[k] - parameter.low, parameter.high - here.x[k])
+        at_bound[k] = slack < _ON_BOUND * errors[k]
+    return at_bound
+
+
+def _size(matrix: np.ndarray) -> np.ndarray:
+    diagonal = matrix.diagonal()
+    return np.sqrt(np.where(diagonal > 0, diagonal, 1.0))

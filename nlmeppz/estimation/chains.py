@@ -1,0 +1,119 @@
+"""Markov chains on every group's posterior at once."""
+
+import numpy as np
+
+from nlmeppz.estimation.ascent import attempt
+from nlmeppz.estimation.mstep import Expectations
+from nlmeppz.likelihood.evaluation import Evaluation
+from nlmeppz.likelihood.problem import Point, Problem
+from nlmeppz.likelihood.sites import Proposal, Sites, find_sites
+
+
+class Chains:
+    """C chains for each of N groups, which persist as the parameters move.
+
+    Attributes
+    ----------
+    effects : ndarray, (N, q, C)
+    value : ndarray, (N, C)
+        log p(y | effects).
+    """
+
+    def __init__(
+        self, problem: Problem, point: Point, sites: Sites, count: int, rng: np.random.Generator
+    ) -> None:
+        self.problem, self.point, self.sites, self.rng = problem, point, sites, rng
+        self.effects = np.repeat(sites.local.effects[..., None], count, axis=2)
+        self.value = self._value(self.effects)
+        self._stride = np.full((problem.ngroups, 1, 1), 2 / np.sqrt(len(point.sigma)))
+
+    def move_to(self, point: Point) -> None:
+        """Keep each chain's individual parameters under new population ones."""
+        shift = (self.point.features - point.features)[:, self.problem.random]
+        self.point, self.effects = point, self.effects + shift[..., None]
+        self.value = self._value(self.effects)
+        self.sites = find_sites(self.problem, point, self.sites, 0.1)
+
+    def run_prior_chain(self, length: int) -> tuple[np.ndarray, np.ndarray]:
+        """Run one chain a group with proposals from N(0, Σ); return its states and their shares.
+
+        The proposals do not depend on the state, so all are evaluated in one pass.
+        """
+        count, q, _ = self.effects.shape
+        draws = np.linalg.cholesky(self.point.sigma) @ self.rng.standard_normal((count, q, length))
+        states = np.concatenate([self.effects, draws], axis=2)
+        values = np.concatenate([self.value, self._value(draws)], axis=1).T.copy()
+        hurdles = values[1:] + self.rng.standard_exponential((length, count))
+        current, taken = values[0].copy(), np.empty((length, count), dtype=bool)
+        for k in range(length):
+            np.greater(hurdles[k], current, out=taken[k])
+            np.copyto(current, values[k + 1], where=taken[k])
+        path = np.maximum.accumulate(taken * np.arange(1, length + 1)[:, None], axis=0)
+        everyone = np.arange(count)
+        self.effects, self.value = states[everyone, :, path[-1], None], current[:, None]
+        visits = np.bincount((path + everyone * (length + 1)).ravel(), minlength=values.size)
+        visits = visits.reshape(count, -1)
+        kept = np.argsort(visits == 0, axis=1, kind="stable")[:, : (visits > 0).sum(axis=1).max()]
+        shares = np.take_along_axis(visits, kept, axis=1) / length
+        return np.take_along_axis(states, kept[:, None], axis=2), shares
+
+    def run_adaptive_kernels(self) -> tuple[np.ndarray, np.ndarray]:
+        """Move each chain by three kernels in turn; return its states and their shares.
+
+        They propose from the prior, from a Gaussian at the group's mode, and by a random walk in
+        that Gaussian's shape whose stride adapts toward accepting 35%.
+        """
+        proposal = Proposal(self.problem, self.point, self.sites)
+        centre = proposal.centre[..., None]
+
+        def noise() -> np.ndarray:
+            return self.rng.standard_normal(self.effects.shape)
+
+        def prior(effects: np.ndarray) -> np.ndarray:
+            return -0.5 * ((proposal.inverse @ effects) ** 2).sum(axis=1)
+
+        def excess(effects: np.ndarray) -> np.ndarray:
+            z = proposal.lower.swapaxes(1, 2) @ (proposal.inverse @ effects - centre)
+            return prior(effects) + 0.5 * (z * z).sum(axis=1)
+
+        self._metropolis(proposal.factor @ noise(), 0.0)
+        for _ in range(2):
+            moved = proposal.factor @ (centre + proposal.root @ noise())
+            self._metropolis(moved, excess(moved) - excess(self.effects))
+            moved = self.effects + self._stride * (proposal.spread @ noise())
+            taken = self._metropolis(moved, prior(moved) - prior(self.effects))
+            self._stride *= np.exp(0.1 * (taken.mean(axis=1) - 0.35))[:, None, None]
+        return self.effects, np.full(self.value.shape, 1 / self.value.shape[1])
+
+    def expectations(self, states: np.ndarray, shares: np.ndarray) -> Expectations:
+        """Average over states (N, q, M) with shares (N, M)."""
+        mean = states @ shares[..., None]
+        left = states - mean
+        _, gradient = self.problem.conditional_everywhere(self.point, states, self.problem.nonrandom)
+        return Expectations(
+            mean[..., 0],
+            ((left * shares[:, None]) @ left.swapaxes(1, 2)).sum(axis=0),
+            np.einsum("dgm,gm->gd", gradient, shares),
+            self.sites.local.information,
+        )
+
+    def tolerates(self, point: Point) -> bool:
+        """Say whether the present states are not much less likely under other θ and features."""
+        value = self.problem.conditional_everywhere(point, self.effects)[0]
+        alive = np.isfinite(self.value)
+        loss = (self.value - value)[alive].sum() / value.shape[1]
+        return bool(loss < 10 + np.sqrt(value.shape[0]))
+
+    def rough_llf(self, x: np.ndarray) -> float:
+        found = attempt(lambda: Evaluation.coarse(self.problem, x, self.sites))
+        return np.nan if found is None else found.llf
+
+    def _value(self, effects: np.ndarray) -> np.ndarray:
+        return self.problem.conditional_everywhere(self.point, effects)[0]
+
+    def _metropolis(self, moved: np.ndarray, correction: np.ndarray | float) -> np.ndarray:
+        value = self._value(moved)
+        taken = value + correction + self.rng.standard_exponential(value.shape) > self.value
+        self.effects = np.where(taken[:, None], moved, self.effects)
+        self.value = np.where(taken, value, self.value)
+        return taken

@@ -1,0 +1,211 @@
+"""The default method, and the Laplace approximation.
+
+Both begin alike: a few steps of EM with ICF, which are safe from a poor start, and then
+second-order steps, all by the coarsest rule. The default goes on with finer rules until their
+measured error is small. Both end by checking the point with the observed information.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from nlmeppz.estimation.ascent import Ascent, attempt
+from nlmeppz.estimation.assessment import (
+    Assessment,
+    assess,
+    parameters_at_bound,
+    singular_effects,
+)
+from nlmeppz.estimation.records import Fit, Settings, Trace
+from nlmeppz.estimation.space import Space
+from nlmeppz.likelihood.accuracy import Measured, measure, refine, score_ceiling
+from nlmeppz.likelihood.evaluation import Evaluation
+from nlmeppz.likelihood.laplace import LaplaceEvaluation
+from nlmeppz.likelihood.problem import NoLikelihood, Problem
+
+_GAIN = 1e-6
+"""The gain below which a climb ends. It leaves an estimate within 0.002 standard errors."""
+
+_CONFIRMED = 2e-5
+"""The gain that a finer grid may still promise at a maximum."""
+
+
+@dataclass(frozen=True)
+class Summit:
+    """Where a climb ended. Without standard errors there is no `assessment`."""
+
+    here: Evaluation
+    llf: float
+    llf_error: float
+    reason: str
+    assessment: Assessment | None
+
+    def record(self, space: Space, trace: Trace) -> Fit:
+        parameters, found, size = space.parameters, self.assessment, space.parameters.size
+        history = np.array(trace.values)
+        history[-1, 0] = self.llf
+        return Fit(
+            parameters.natural(self.here.x),
+            space.free,
+            self.llf,
+            self.llf_error,
+            self.reason,
+            np.nan,
+            singular_effects(self.here)[0] if found is None else found.boundary,
+            parameters_at_bound(self.here) & space.free,
+            np.zeros(size, dtype=bool) if found is None else found.unidentified,
+            np.full((size, size), np.nan)
+            if found is None or trace.settings.cov_type is None
+            else found.covariance(trace.settings.cov_type),
+            *self.here.moments,
+            trace.steps,
+            history,
+        )
+
+
+def fit_em(
+    problem: Problem,
+    space: Space,
+    starts: Sequence[np.ndarray],
+    settings: Settings,
+    accelerate: bool = True,
+) -> Fit:
+    """Fit by EM with ICF, finished by second-order steps unless `accelerate` is False."""
+    if accelerate:
+        ascent = approach(problem, space, starts, settings)
+        return finish(ascent).record(space, ascent.trace)
+    ascent = begin(problem, space, starts[0], settings)
+    ascent.here = ascent.here.at_levels(ascent.here.levels + 1)
+    ascent.here = refine(measure(ascent.here), settings.tol, score_ceiling(ascent.here), True).evaluation
+    ascent.trace.values[0][0] = ascent.here.llf
+    while not ascent.trace.exhausted and ascent.em_step(sweeps=1000) > _GAIN / 100:
+        pass
+    history = ascent.trace
+    ascent.trace = replace(history, settings=replace(settings, maxiter=0))
+    return finish(ascent).record(space, history)
+
+
+def fit_laplace(
+    problem: Problem, space: Space, starts: Sequence[np.ndarray], settings: Settings
+) -> Fit:
+    """Maximise the Laplace approximation."""
+    ascent = approach(problem, space, starts, settings)
+    here = attempt(lambda: LaplaceEvaluation.at(problem, ascent.here.x, ascent.here.sites))
+    if here is None:
+        raise ValueError(
+            "The Laplace approximation does not exist here: some group's posterior has no smooth, "
+            "single peak. Use method='em'."
+        )
+    ascent.here, noise = here, 1e-3 if problem.mean.noisy else 1e-5
+    reason = ascent.climb(_GAIN, noise)
+    reason, found = _check(ascent, reason, noise, 1e-3)
+    return Summit(ascent.here, ascent.here.llf, np.nan, reason, found).record(space, ascent.trace)
+
+
+def approach(
+    problem: Problem, space: Space, starts: Sequence[np.ndarray], settings: Settings
+) -> Ascent:
+    """Climb by the coarsest rule from each start, and return the highest climb."""
+    best: Ascent | None = None
+    for number, x in enumerate(starts):
+        try:
+            ascent = begin(problem, space, x, settings)
+        except NoLikelihood:
+            if best is None and number == len(starts) - 1:
+                raise
+            continue
+        while not ascent.trace.exhausted and len(ascent.trace.steps) < 6:
+            if ascent.em_step() < 1.5 * len(problem.layout.group) ** 0.5 + problem.ngroups:
+                break
+        ascent.climb(0.01, 0.05 + 0.003 * problem.ngroups, most=50)
+        if best is None or ascent.here.llf > best.here.llf + 0.02:
+            best = ascent
+    assert best is not None
+    return best
+
+
+def finish(ascent: Ascent) -> Summit:
+    """Climb to the maximum of the exact likelihood, and check it."""
+    tol, problem = ascent.trace.settings.tol, ascent.here.problem
+    sampled = ascent.here.integrator.rules[0].sampled
+    if not ascent.here.levels.any():
+        ascent.here = ascent.here.at_levels(ascent.here.levels + 1)
+    ascent.climb(1e-3 if sampled else 1e-4, 0.03 + 1e-3 * problem.ngroups, most=40)
+    measured, reason = _settle(ascent, tol)
+    found = None
+    if ascent.trace.settings.cov_type is not None:
+        reason, found = _check(ascent, reason, measured.error + tol, max(tol / 5, 1e-3))
+        if abs(ascent.here.llf - measured.evaluation.llf) > 0.1:
+            measured, again = _settle(ascent, tol)
+            reason, found = _check(ascent, again, measured.error + tol, max(tol / 5, 1e-3))
+    measured = measured.carried_to(ascent.here)
+    final = refine(measured, tol, len(ascent.here.integrator.rules), score=False)
+    return Summit(ascent.here, final.evaluation.llf, final.error, reason, found)
+
+
+def begin(problem: Problem, space: Space, x: np.ndarray, settings: Settings) -> Ascent:
+    """Start a climb at x, by the coarsest rule."""
+    here = attempt(partial(Evaluation.coarse, problem, x))
+    if here is None:
+        point = problem.point(x)
+        values, _ = problem.conditional_everywhere(point, np.zeros((problem.ngroups, len(point.sigma), 1)))
+        raise NoLikelihood("groups", np.flatnonzero(~(np.abs(values[:, 0]) < 1e150)))
+    trace = Trace(problem.parameters, settings)
+    trace.add("start", x, here.llf)
+    return Ascent(here, space, trace)
+
+
+def _settle(ascent: Ascent, tol: float) -> tuple[Measured, str]:
+    """Alternate finer rules with climbs, until a rule finer than the last climb's confirms it."""
+    sampled = ascent.here.integrator.rules[0].sampled
+    measured = measure(ascent.here)
+    for _ in range(8):
+        measured = refine(measured, tol, score_ceiling(ascent.here), score=True)
+        ascent.here = before = measured.evaluation
+        if ascent.proposal()[1] < (tol / 3 if sampled and measured.error > tol else _CONFIRMED):
+            return measured, "converged"
+        reason = ascent.climb(tol / 100 if sampled else _GAIN, 2 * measured.error + tol)
+        near = abs(ascent.here.llf - before.llf) < 0.05
+        measured = measured.carried_to(ascent.here) if near else measure(ascent.here)
+        if reason == "stalled" and ascent.proposal()[1] < tol / 3:
+            reason = "converged"
+        if reason == "maxiter" or (near and (not sampled or measured.error <= tol)):
+            break
+    return measured, reason
+
+
+def _check(ascent: Ascent, reason: str, noise: float, tol: float) -> tuple[str, Assessment]:
+    """Test the point with the observed information, and go on where that shows a way up."""
+    space = ascent.space
+    for round_ in range(6):
+        hessian = ascent.here.hessian(space.free, space.contains)
+        if not np.isfinite(hessian).all():
+            hessian = np.zeros_like(hessian)
+        found = assess(ascent.here, space, hessian, ascent.proposal()[0])
+        if not found.saddle and found.gain < tol and reason != "maxiter":
+            reason = "converged"
+            break
+        if ascent.trace.exhausted or round_ == 5:
+            reason = "maxiter" if ascent.trace.exhausted else "saddle" if found.saddle else "stalled"
+            break
+        before = ascent.here
+        if found.saddle:
+            _leave_saddle(ascent, found)
+        ascent.use_observed(found.step_curvature())
+        reason = ascent.climb(_GAIN, noise, most=40)
+        reason = "stalled" if reason == "maxiter" else reason
+        if ascent.here is before:
+            reason = "saddle" if found.saddle else reason
+            break
+    return "unidentified" if found.unidentified.any() and reason != "maxiter" else reason, found
+
+
+def _leave_saddle(ascent: Ascent, found: Assessment) -> None:
+    step = np.zeros(len(found.space.free))
+    step[found.space.free] = found.vectors[:, 0]
+    step *= 1 if step @ ascent.here.score >= 0 else -1
+    for length in (1, -1, 0.3, -0.3, 0.1, -0.1):
+        if ascent.jump(length * step, 1e-4):
+            return

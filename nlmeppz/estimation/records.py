@@ -1,0 +1,98 @@
+"""What a fit is asked, what it notes on the way, and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nlmeppz.likelihood.parameters import Parameters
+
+REASONS = {
+    "converged": "The score and the curvature confirm a maximum.",
+    "maxiter": "The iterations ran out. Raise maxiter, or continue from start_params=res.params.",
+    "stalled": "No step raised the likelihood, although the score is not zero. The model may have "
+    "a jump, or leave its domain nearby: try links that keep parameters in range, or other starts.",
+    "saddle": "The score is zero, but the curvature is not that of a maximum. The data may not "
+    "support this many parameters: try fewer effects, more zeros or other starts.",
+    "unidentified": "The likelihood is flat in some direction. Hold one of the parameters named "
+    "with fit_constrained, or simplify the model.",
+    "short": "The stochastic iterations ended below the maximum. Raise maxiter or burn_in, or "
+    "finish with fit(start_params=res.params).",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that all methods share. `tol` is for the error of the log-likelihood."""
+
+    maxiter: int
+    tol: float
+    cov_type: str | None
+    disp: bool = False
+    callback: Callable[[np.ndarray], Any] | None = None
+
+
+@dataclass
+class Trace:
+    """The iterations so far."""
+
+    parameters: Parameters
+    settings: Settings
+    steps: list[str] = field(default_factory=list)
+    values: list[np.ndarray] = field(default_factory=list)
+
+    @property
+    def exhausted(self) -> bool:
+        return len(self.steps) > self.settings.maxiter
+
+    def add(self, step: str, x: np.ndarray, llf: float, every: int = 1) -> None:
+        params, iteration = self.parameters.natural(x), len(self.steps)
+        self.steps.append(step)
+        self.values.append(np.append(llf, params))
+        if self.settings.disp and iteration % every == 0:
+            shown = "" if np.isnan(llf) else f"  llf {llf:.4f}"
+            print(f"iteration {iteration:4d}  {step:8}{shown}", flush=True)
+        if self.settings.callback is not None and iteration:
+            self.settings.callback(params)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A finished fit, as arrays on the natural scale.
+
+    Attributes
+    ----------
+    free, at_bound, unidentified : ndarray of bool, (p,)
+    boundary : ndarray of bool, (q,)
+        The effects that make Σ singular.
+    reason : str
+        A key of `REASONS`.
+    shortfall : float
+        How far a stochastic method ended below the maximum; NaN for the others.
+    cov : ndarray, (p, p)
+        0 for a held parameter, and NaN for one with no standard error.
+    effects, effects_cov : ndarray, (N, q) and (N, q, q)
+        The posterior moments.
+    history : ndarray, (iterations, 1 + p)
+        The log-likelihood by the rule then in use, and the parameters, after each of `steps`.
+    """
+
+    params: np.ndarray
+    free: np.ndarray
+    llf: float
+    llf_error: float
+    reason: str
+    shortfall: float
+    boundary: np.ndarray
+    at_bound: np.ndarray
+    unidentified: np.ndarray
+    cov: np.ndarray
+    effects: np.ndarray
+    effects_cov: np.ndarray
+    steps: list[str]
+    history: np.ndarray
+
+    @property
+    def converged(self) -> bool:
+        return self.reason == "converged"

@@ -1,0 +1,199 @@
+"""The density of the observations given their means: the paper's g(x, θ) ε."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nlmeppz.formula.program import Program
+from nlmeppz.likelihood.correlation import Correlation, Whitening
+from nlmeppz.likelihood.distributions import Normal, Student
+from nlmeppz.likelihood.layout import Block
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """Observations, each (rows,), and how they scatter.
+
+    Attributes
+    ----------
+    y : ndarray
+        The response; its logarithm where `logged`.
+    logged : ndarray of bool, or None
+    censored : ndarray of int, or None
+        1 where the value is below y, -1 where it is above.
+    scale : Program
+        The scale, from the mean and then the r residual parameters θ.
+    shape_of : ndarray of int, or None
+        The position in θ of each row's 1 / df.
+    """
+
+    y: np.ndarray
+    logged: np.ndarray | None
+    censored: np.ndarray | None
+    scale: Program
+    distribution: Normal
+    shape_of: np.ndarray | None
+    correlation: Correlation | None
+
+    def transformed(self, block: Block, mean: np.ndarray) -> np.ndarray:
+        """Return the mean on the scale of `y`."""
+        if self.logged is None:
+            return mean
+        logged = block.take(self.logged)
+        return np.log(mean) if logged.all() else np.where(logged, np.log(mean), mean)
+
+
+class Terms(NamedTuple):
+    """A block's log density (G, M), and its derivatives in the means and in θ, (r, G, M)."""
+
+    value: np.ndarray
+    in_mean: Any = None
+    in_theta: Any = None
+
+
+class Sensitivity(NamedTuple):
+    """Rows whose Gram matrices add up to the information, each (n, G, ...).
+
+    `location` and `scale` are for the D features, and `scale` goes on for θ. `relative` is the
+    change of the log scale with θ, and `extra` (G, r) what θ has beyond acting as a scale.
+    """
+
+    location: np.ndarray
+    scale: np.ndarray
+    relative: np.ndarray
+    extra: np.ndarray
+
+
+class Errors:
+    """An error model at given θ."""
+
+    def __init__(self, model: ErrorModel, theta: np.ndarray, smoothed: bool = False) -> None:
+        self.model, self.theta = model, theta
+        self.distribution = model.distribution.smoothed() if smoothed else model.distribution
+        self.whitening = model.correlation and Whitening(model.correlation, theta)
+        self._positions = tuple(range(1, len(theta) + 1))
+
+    def shape(self, block: Block) -> Any:
+        return None if self.model.shape_of is None else self.theta[block.take(self.model.shape_of)]
+
+    def scale(self, block: Block, mean: np.ndarray) -> np.ndarray:
+        return self.model.scale.evaluate([mean, *self.theta], block.rows)[0]
+
+    def terms(
+        self, block: Block, mean: np.ndarray, in_mean: bool = False, in_theta: bool = False
+    ) -> Terms:
+        """Return the log density of the observations, and the derivatives that are asked for."""
+        model, shape = self.model, self.shape(block)
+        sd, tape = model.scale.record([mean, *self.theta], block.rows)
+        e = (block.take(model.y) - model.transformed(block, mean)) / sd
+        w = self.whitening.whiten(block, e) if self.whitening else e
+        constant = self.distribution.log_constant(shape) + np.zeros((*block.rows.shape, 1))
+        if model.logged is not None:
+            constant -= block.take(model.logged) * block.take(model.y)
+        if self.whitening:
+            constant += np.log(block.take(self.whitening.precision))
+        loss, exact = self.distribution.loss(w, shape), 1.0
+        if np.shape(sd)[2:] in ((), (1,)):
+            constant -= np.log(sd)
+        else:
+            loss += np.log(sd)
+        pull = self.distribution.pull(w, shape) if in_mean or in_theta else w
+        if model.censored is not None and (side := block.take(model.censored)).any():
+            exact, pull, at = side == 0, pull.copy(), np.nonzero(side[..., 0])
+            tail, pull[at] = self._tail(side[at] * e[at], None if shape is None else shape[at])
+            pull[at] *= -side[at]
+            loss[at], constant[at] = np.where(np.broadcast_to(sd, e.shape)[at] > 0, -tail, np.nan), 0
+        value = block.masked(constant).sum(axis=0) - block.masked(loss).sum(axis=0)
+        if not (in_mean or in_theta):
+            return Terms(value)
+
+        pull = block.masked(pull)
+        push = self.whitening.transpose(block, pull) if self.whitening else pull
+        in_sd = (push * e - block.masked(exact)) / sd  # type: ignore[arg-type]
+        slope = gradient = None
+        if in_mean:
+            slope = push / sd * self._stretch(block, mean)
+            if model.scale.uses(0):
+                slope += model.scale.pull_back(tape, in_sd, (0,), total=False)[0]
+        if in_theta:
+            gradient = np.zeros((len(self.theta), *value.shape))
+            for k, found in enumerate(model.scale.pull_back(tape, in_sd, self._positions, True)):
+                gradient[k] = found[0]
+            self._add_shape_scores(gradient, block, e, w, pull)
+        return Terms(value, slope, gradient)
+
+    def sensitivity(self, block: Block, mean: np.ndarray, jacobian: np.ndarray) -> Sensitivity:
+        """Return the information's factors at one draw, from the Jacobian (n, G, D)."""
+        model, shape, size = self.model, self.shape(block), (*block.rows.shape, 1)
+        sd, tape = model.scale.record([mean, *self.theta], block.rows)
+        e = (block.take(model.y) - model.transformed(block, mean)) / sd
+        location = jacobian * (self._stretch(block, mean) / sd)
+        slopes = model.scale.pull_back(tape, np.ones(size) / sd, (0, *self._positions), False)
+        relative, extra = np.zeros((2, *size[:2], len(self.theta)))
+        for k, slope in enumerate(slopes[1:]):
+            relative[..., k : k + 1] = slope
+        if self.whitening:
+            e, location = self.whitening.whiten(block, e), self.whitening.whiten(block, location)
+            for k, (in_slopes, in_log_precision) in self.whitening.derivatives.items():
+                relative[..., k] -= in_log_precision[block.rows]
+                extra[..., k] = (self.whitening.precision**2 * (in_slopes**2).sum(0))[block.rows]
+        weight = self.distribution.weight(e, shape) * np.ones(size)
+        expected = np.ones(size) * (1.0 if self.distribution.rough else 2.0)
+        if isinstance(self.distribution, Student):
+            own = block.take(model.shape_of) == np.arange(len(self.theta))  # type: ignore[arg-type]
+            as_scale, beyond = self.distribution.shape_information(shape)
+            relative, extra = relative + own * as_scale, extra + own * beyond
+            expected /= 1 + 3 * shape
+        # Far from the data, the curvature in the log scale is far above its expectation.
+        observed = np.maximum(expected, 0.5 * weight * e * e)
+        if model.censored is not None and (side := block.take(model.censored)).any():
+            at = np.nonzero(side[..., 0])
+            limit, own_shape = side[at] * e[at], None if shape is None else shape[at]
+            hazard = self._tail(limit, own_shape)[1]
+            curvature = hazard * (hazard + self.distribution.pull(limit, own_shape))
+            weight[at] = np.clip(curvature, hazard**2 / (1 + limit**2), 1)
+            expected[at] = observed[at] = weight[at] * limit**2
+        scale = np.concatenate(
+            [slopes[0] * jacobian * np.sqrt(observed), relative * np.sqrt(expected)], axis=2
+        )
+        return Sensitivity(
+            block.masked(location * np.sqrt(weight)),
+            block.masked(scale),
+            relative * np.minimum(np.sqrt(expected / 2), 1),
+            block.masked(extra).sum(axis=0),
+        )
+
+    def _stretch(self, block: Block, mean: np.ndarray) -> Any:
+        """The derivative of the transformed mean."""
+        logged = self.model.logged
+        return 1.0 if logged is None else np.where(block.take(logged), 1 / mean, 1.0)
+
+    def _tail(self, limit: np.ndarray, shape: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return log P(e < limit) and its derivative."""
+        tail, exact = self.distribution.log_cdf(limit, shape), self.model.distribution
+        return tail, np.exp(exact.log_constant(shape) - exact.loss(limit, shape) - tail)
+
+    def _add_shape_scores(
+        self, gradient: np.ndarray, block: Block, e: np.ndarray, w: np.ndarray, pull: np.ndarray
+    ) -> None:
+        """Add the scores of the correlation parameters and of 1 / df."""
+        if self.whitening:
+            precision = block.take(self.whitening.precision)
+            for k, (in_slopes, in_log_precision) in self.whitening.derivatives.items():
+                score = block.masked(block.take(in_log_precision) * (1 - pull * w))
+                score += pull * precision * self.whitening.lagged(block, in_slopes, e)
+                gradient[k] += score.sum(axis=0)
+        if isinstance(self.distribution, Student) and self.model.shape_of is not None:
+            shape, owner = self.shape(block), block.take(self.model.shape_of)
+            score = self.distribution.shape_score(e, shape)
+            if self.model.censored is not None:
+                side = block.take(self.model.censored)
+                at = np.nonzero(side[..., 0])
+                up, down = (
+                    self.distribution.log_cdf(side[at] * e[at], shape[at] * factor)
+                    for factor in (1 + 1e-4, 1 - 1e-4)
+                )
+                score[at] = (up - down) / (2e-4 * shape[at])
+            for k in np.unique(owner):
+                gradient[k] += block.masked(score * (owner == k)).sum(axis=0)

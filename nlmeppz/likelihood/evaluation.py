@@ -1,0 +1,148 @@
+"""The log-likelihood at one point, and the move to the next."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nlmeppz.likelihood.information import differentiate_score, fisher_information
+from nlmeppz.likelihood.problem import Problem
+from nlmeppz.likelihood.quadrature import (
+    THIN,
+    THIN_SAMPLED,
+    Integrator,
+    Sums,
+    difference_step,
+    louis_hessian,
+)
+from nlmeppz.likelihood.sites import Sites, find_sites
+
+_LOUIS_NODES = 10_000
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A pass over all groups, each by the rule of its entry in `levels`."""
+
+    integrator: Integrator
+    levels: np.ndarray
+    sums: Sums
+
+    @classmethod
+    def of(cls, integrator: Integrator, levels: np.ndarray) -> "Evaluation":
+        return cls(integrator, levels, integrator.run(levels))
+
+    @classmethod
+    def coarse(
+        cls, problem: Problem, x: np.ndarray, previous: Sites | None = None, tol: float = 1e-2
+    ) -> "Evaluation":
+        """Evaluate by the coarsest rule, on the modes."""
+        point = problem.point(x)
+        integrator = Integrator(problem, point, find_sites(problem, point, previous, tol))
+        return cls.of(integrator, np.zeros(problem.ngroups, dtype=int))
+
+    @property
+    def problem(self) -> Problem:
+        return self.integrator.problem
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.integrator.point.x
+
+    @property
+    def sites(self) -> Sites:
+        return self.integrator.sites
+
+    @cached_property
+    def llf(self) -> float:
+        return float(self.sums.value.sum())
+
+    @cached_property
+    def group_scores(self) -> np.ndarray:
+        return self.integrator.scores(self.sums)
+
+    @cached_property
+    def score(self) -> np.ndarray:
+        return self.group_scores.sum(axis=0)
+
+    @cached_property
+    def information(self) -> np.ndarray:
+        return fisher_information(self.problem, self.integrator.point, self.sites.local)
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The effects' posterior means (N, q) and covariances (N, q, q)."""
+        return self.integrator.proposal.moments(self.sums.first, self.sums.excess)
+
+    @property
+    def usable(self) -> bool:
+        return bool(np.isfinite(self.llf) and np.isfinite(self.score).all())
+
+    @cached_property
+    def matched_sites(self) -> Sites:
+        return self.integrator.matched(self.sums, self.levels)
+
+    def at_levels(self, levels: np.ndarray) -> "Evaluation":
+        """Evaluate the same point by other rules, on proposals matched to this pass's moments."""
+        return Evaluation.of(Integrator(self.problem, self.integrator.point, self.matched_sites), levels)
+
+    def moved(self, x: np.ndarray, distance: float) -> "Evaluation":
+        """Evaluate another point, `distance` away in log-likelihood, by the same rules.
+
+        After a short move the sites stay, so that the estimate is a smooth function of x.
+        """
+        problem = self.problem
+        if not self.levels.any():
+            return Evaluation.coarse(problem, x, self.sites)
+        point = problem.point(x)
+        if distance > 1:
+            return Evaluation.coarse(problem, x, self.sites).at_levels(self.levels)
+        sites = self.matched_sites if distance > 0.03 else self.sites
+        aligned = sites.realigned(point)
+        kinds = [np.digitize(s.reliability, (THIN, THIN_SAMPLED)) for s in (sites, aligned)]
+        if distance > 0.03 or (kinds[0] != kinds[1]).any():
+            sites = aligned
+        return Evaluation.of(Integrator(problem, point, sites), self.levels)
+
+    def hessian(
+        self, free: np.ndarray, feasible: Callable[[np.ndarray], bool], differences: bool = False
+    ) -> np.ndarray:
+        """Return the Hessian (p, p) in the `free` entries; `feasible` tests a point.
+
+        Louis's formula takes one pass. Where an axis is narrow it loses its digits, and the score
+        is differenced instead.
+        """
+        rules, problem = self.integrator.rules, self.problem
+        affordable = max(k for k, rule in enumerate(rules) if k < 2 or rule.size <= _LOUIS_NODES)
+        levels = np.clip(self.levels - 1, 1, affordable)
+        sampled = rules[0].sampled
+        if not differences and self.sites.reliability.min() > (0.5 if sampled else 0.25):
+            levels = np.clip(self.levels, 1, affordable) if sampled else levels
+            return louis_hessian(self.integrator, self.integrator.run(levels, curvature=True))
+        if sampled and not problem.error_model.distribution.rough:
+            levels = levels - 1
+
+        def score(x: np.ndarray) -> np.ndarray:
+            return Evaluation.of(Integrator(problem, problem.point(x), self.sites), levels).score
+
+        return self.differenced(score, free, feasible)
+
+    def differenced(self, score: Callable[[np.ndarray], np.ndarray], free: np.ndarray, feasible: Callable[[np.ndarray], bool]) -> np.ndarray:
+        problem = self.problem
+        size, central = difference_step(problem)
+        steps = size * self.standard_errors() * free
+        inward = np.zeros(len(steps))
+        inward[problem.parameters.variances] = 1
+        for k, parameter in enumerate(problem.parameters.residual, problem.parameters.theta.start):
+            inward[k] = self.x[k] - parameter.low < steps[k]
+        return differentiate_score(score, self.x, steps, central, feasible, inward)
+
+    def standard_errors(self) -> np.ndarray:
+        """Return each entry's standard error if all others were known, within reason."""
+        problem, information = self.problem, self.information.diagonal()
+        scale = problem.natural_scale(self.x)
+        scale[problem.parameters.theta] = np.inf
+        errors = np.where(information > 0, np.abs(information) ** -0.5, 1)
+        # The natural scale is no limit where it is small only because the estimate is near 0.
+        return np.where(problem.has_link | (information <= 0), np.minimum(errors, scale), errors)
