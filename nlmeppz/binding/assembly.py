@@ -33,9 +33,9 @@ class Cells:
 
 
 class Assembly:
-    """Builds a `Problem`. With `parameters` given, the rows are new and need no responses.
+    """Builds a `Problem`. With `parameters` given, the rows are new ones for an existing model.
 
-    `scatter` says whether the columns of the error model are there.
+    `responses` and `scatter` say whether the responses and the error model's columns are there.
     """
 
     def __init__(
@@ -48,7 +48,8 @@ class Assembly:
         responses: bool = True,
         scatter: bool = True,
     ) -> None:
-        self.blueprint, self.table, self._columns = blueprint, table, {}  # type: ignore[var-annotated]
+        self.blueprint, self.table, self.first = blueprint, table, parameters is None
+        self._columns: dict[Any, np.ndarray] = {}
         row, response = np.nonzero(table.measured)
         keys = [table.group[row]]
         self.series = scatter and blueprint.series_time is not None
@@ -80,7 +81,9 @@ class Assembly:
             multiplier,
             np.array([blueprint.names.index(name) for name in parameters.pattern.names]),
             linked,
-            np.array([(v.parameter, np.sqrt(np.mean(v.values**2))) for v in varying]).reshape(-1, 2),
+            np.array([(v.parameter, np.sqrt(np.mean(v.values**2))) for v in varying]).reshape(
+                -1, 2
+            ),
         )
 
     def column(self, name: Any, rows: np.ndarray | None = None) -> np.ndarray:
@@ -160,7 +163,9 @@ class Assembly:
             columns = {n: self.column(n, table.measured[:, k])[cells.row[own]] for n in names}
             y[own] = Program(graph, [response.observed], [], columns).evaluate()[0]
             flags[own] = columns[blueprint.censored[k]] if k in blueprint.censored else 0
-            self._refuse(own & ~np.isfinite(y), f"The response {response.name!r} is not finite in {{}}.")
+            self._refuse(
+                own & ~np.isfinite(y), f"The response {response.name!r} is not finite in {{}}."
+            )
             self._refuse(
                 own & logged & (y <= 0),
                 f"error='exponential' takes logarithms, but {response.name!r} is 0 or less in {{}}. "
@@ -171,9 +176,9 @@ class Assembly:
                 f"The column {blueprint.censored.get(k)!r} must hold 1 (below the limit), -1 (above "
                 "it) or 0, but has something else in {}.",
             )
-            if flags[own].all():
+            if self.first and flags[own].all():
                 raise ValueError(f"Every value of {response.name!r} is censored.")
-            if np.ptp(y[own]) == 0 and not flags[own].any():
+            if self.first and np.ptp(y[own]) == 0 and not flags[own].any():
                 raise ValueError(f"The response {response.name!r} has the same value on every row.")
         if isinstance(blueprint.specification.censored, str):
             self._refuse(
@@ -181,7 +186,8 @@ class Assembly:
                 "It is not clear which response is censored in {}. Give `censored` as a dict from "
                 "responses to columns.",
             )
-        return np.log(y, where=logged, out=y), flags.astype(int) if flags.any() else None
+        self.observed = y
+        return np.log(y, where=logged, out=y.copy()), flags.astype(int) if flags.any() else None
 
     def _refuse(self, cells: np.ndarray, message: str) -> None:
         if cells.any():
@@ -216,7 +222,9 @@ class Assembly:
                 )
             whole = gaps.min() == 1 and (gaps == np.round(gaps)).all()
             position = scatter.positions[k, "rho"]
-            residual[position] = replace(residual[position], power=float(gaps.min()), low=-int(whole))
+            residual[position] = replace(
+                residual[position], power=float(gaps.min()), low=-int(whole)
+            )
         return tuple(residual)
 
     def _correlation(self, parameters: Parameters) -> Correlation | None:

@@ -28,7 +28,10 @@ _RESIDUAL_NAMES = ("sigma", "sigma_add", "sigma_prop", "power", "rho", "df")
 
 @dataclass(frozen=True)
 class Specification:
-    """The keywords of `from_formula`. `groups` is a column's name, or None for an array."""
+    """The keywords of `from_formula`. `groups` is a column's name, or None for an array.
+
+    `exog_names` are the columns of the plain constructor's `exog`, which new arrays take too.
+    """
 
     formula: str
     groups: Any = None
@@ -43,6 +46,7 @@ class Specification:
     censored: Any = None
     events: Any = None
     missing: str = "drop"
+    exog_names: list[Any] | None = None
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -122,7 +126,9 @@ class Blueprint:
             start=start,
             error=dict(given.error) if isinstance(given.error, Mapping) else given.error,
             resid_zeros=shared.zero_pairs if self.resid_pattern else "diagonal",
-            censored=dict(given.censored) if isinstance(given.censored, Mapping) else given.censored,
+            censored=dict(given.censored)
+            if isinstance(given.censored, Mapping)
+            else given.censored,
             events=self.events or None,
         )
 
@@ -214,7 +220,9 @@ def _read_censored(censored: Any, responses: list[str], columns: Sequence[Any]) 
     by_name = censored if isinstance(censored, Mapping) else dict.fromkeys(responses, censored)
     for response, column in by_name.items():
         if response not in responses:
-            raise ValueError(f"censored names {response!r}; the responses are {listing(responses)}.")
+            raise ValueError(
+                f"censored names {response!r}; the responses are {listing(responses)}."
+            )
         if column not in columns:
             raise ValueError(
                 f"censored names {column!r}, which is no column.{suggestion(column, columns)}"

@@ -10,14 +10,23 @@ import numpy as np
 import pandas as pd
 
 from nlmeppz._messages import listing
+from nlmeppz.binding.arrays import exog_frame
 from nlmeppz.binding.assembly import Assembly
 from nlmeppz.binding.blueprint import Blueprint, Specification
 from nlmeppz.binding.design import learn_design
 from nlmeppz.binding.hints import gather_hints
-from nlmeppz.binding.table import Table, fitting_table, prediction_table
+from nlmeppz.binding.table import (
+    Table,
+    fitting_table,
+    observed_table,
+    prediction_table,
+    read_groups,
+)
 from nlmeppz.covariance.pattern import Pattern
 from nlmeppz.estimation.start import Hints, check_vanishing
 from nlmeppz.likelihood.problem import NoLikelihood, Problem
+
+UNSEEN = "(new group)"
 
 
 class Bound:
@@ -38,7 +47,7 @@ class Bound:
         with self.explained():
             if all(p.start is not None for p in self.blueprint.structure.parameters):
                 beta = self.design.constant * self.hints.guess[self.design.owner]
-                features = (self.problem.multiplier * beta) @ self.problem.incidence
+                features = self.problem.fixed_features(beta)
                 check_vanishing(self.problem, self.hints, features)
 
     def __reduce__(self) -> tuple:
@@ -80,7 +89,9 @@ class Bound:
         group = np.repeat(np.arange(len(chosen)), sizes[chosen])
         within = np.arange(len(group)) - (np.cumsum(sizes[chosen]) - sizes[chosen])[group]
         rows = order[(np.cumsum(sizes) - sizes)[chosen][group] + within]
-        table = Table(table.frame.iloc[rows], group, table.labels[chosen], table.measured[rows], rows)
+        table = Table(
+            table.frame.iloc[rows], group, table.labels[chosen], table.measured[rows], rows
+        )
         return self._on(table, self.matrix[rows], responses=True, scatter=True)
 
     def on_rows(self, data: pd.DataFrame, groups: pd.Series, scatter: bool) -> "Bound | None":
@@ -89,6 +100,31 @@ class Bound:
         if not len(table.kept):
             return None
         return self._on(table, self.design.matrix(self.blueprint, table), False, scatter)
+
+    def on_observations(self, data: pd.DataFrame, groups: pd.Series) -> "Bound":
+        """Return the model on new rows with responses."""
+        table = observed_table(self.blueprint, data, groups)
+        if not len(table.kept):
+            raise ValueError("No row of the new data has a response and all that it needs.")
+        return self._on(table, self.design.matrix(self.blueprint, table), True, True)
+
+    def read_rows(self, data: Any, groups: Any) -> tuple[pd.DataFrame, pd.Series]:
+        """Return new data and its labels. With no labels to be found, all rows are one new group."""
+        frame, table = exog_frame(data, self.specification.exog_names), self.table
+        if groups is None and table.labels.name in frame.columns:
+            groups = table.labels.name
+        if groups is not None:
+            return frame, read_groups(groups, frame)
+        labels = pd.Series(UNSEEN, frame.index, dtype=object)
+        if self.specification.groups is None:
+            # Labels that came as an array still hold for the very rows that they came with.
+            unique = frame.index.is_unique and table.frame.index.is_unique
+            rows = frame.index.get_indexer(table.frame.index) if unique else table.kept
+            names = [name for name in self.blueprint.predictors if name in frame.columns]
+            within = rows.min() >= 0 and rows.max() < len(frame)
+            if within and frame[names].iloc[rows].equals(table.frame[names]):
+                labels.iloc[rows] = self.groups.to_numpy(dtype=object)
+        return frame, labels
 
     def to_rows(self, values: np.ndarray) -> np.ndarray:
         """Lay values (observations, ...) out as (table's rows, responses, ...), NaN elsewhere."""
@@ -128,7 +164,9 @@ class Bound:
 
     def _on(self, table: Table, matrix: np.ndarray, responses: bool, scatter: bool) -> "Bound":
         parameters = self.problem.parameters
-        assembly = Assembly(self.blueprint, self.design, table, matrix, parameters, responses, scatter)
+        assembly = Assembly(
+            self.blueprint, self.design, table, matrix, parameters, responses, scatter
+        )
         return self._with(table=table, matrix=matrix, assembly=assembly, problem=assembly.problem)
 
     def _with(self, **changes: Any) -> "Bound":

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import qr
 
 from nlmeppz._messages import listing
 from nlmeppz.binding.blueprint import Blueprint
@@ -45,6 +44,11 @@ class Design:
         }
         return _joined(blueprint, built, self.names, table)
 
+    def has_full_rank(self, matrix: np.ndarray) -> bool:
+        """Say whether some rows' design determines every fixed effect."""
+        parts = (matrix[:, self.owner == number] for number in np.unique(self.owner))
+        return not any(_dependent(part).any() for part in parts)
+
 
 def learn_design(blueprint: Blueprint, table: Table) -> tuple[Design, np.ndarray]:
     """Return the design, and its matrix on the fitted rows."""
@@ -81,7 +85,9 @@ def _joined(blueprint: Blueprint, built: dict, names: Any, table: Table) -> np.n
     matrix = np.hstack([built[parameter.terms] for parameter in blueprint.structure.parameters])
     for column in np.flatnonzero(~np.isfinite(matrix).all(axis=0)):
         rows = np.flatnonzero(~np.isfinite(matrix[:, column]))
-        raise ValueError(f"The term {names[column]!r} is not finite in {table.describe_rows(rows)}.")
+        raise ValueError(
+            f"The term {names[column]!r} is not finite in {table.describe_rows(rows)}."
+        )
     return matrix
 
 
@@ -93,11 +99,7 @@ def _constant(matrix: np.ndarray, names: list[str]) -> np.ndarray:
             f"The term {listing(np.array(names)[size == 0])} is 0 on every row, so the data say "
             "nothing about it. A combination of levels may be absent."
         )
-    triangle = qr(matrix / size, mode="r")[0][: len(names)]
-    _, values, vectors = np.linalg.svd(triangle)
-    null = vectors[(values > 1e-9).sum() :]
-    if len(null):
-        involved = np.array(names)[np.abs(null).max(axis=0) > 1e-6]
+    if len(involved := np.array(names)[_dependent(matrix)]):
         raise ValueError(
             f"The terms {listing(involved)} are collinear, so the data cannot tell them apart. "
             "Leave one out of `fixed`."
@@ -106,3 +108,10 @@ def _constant(matrix: np.ndarray, names: list[str]) -> np.ndarray:
     if ones.any():
         return ones.astype(float)
     return np.linalg.lstsq(matrix / size, np.ones(len(matrix)), rcond=None)[0] / size
+
+
+def _dependent(matrix: np.ndarray) -> np.ndarray:
+    """Return which columns take part in a linear dependence."""
+    size = np.linalg.norm(matrix, axis=0)
+    _, values, vectors = np.linalg.svd(np.linalg.qr(matrix / np.where(size > 0, size, 1), mode="r"))
+    return np.abs(vectors[(values > 1e-9).sum() :]).max(axis=0, initial=0) > 1e-6

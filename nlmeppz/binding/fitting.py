@@ -188,7 +188,9 @@ def _position(parameters: Parameters, name: Any, argument: str, value: Any) -> i
             if value == 0:
                 return None
             raise ValueError(f"{argument} has {name} = {value}, but cov_zeros makes it zero.")
-    linked = [known for known in parameters.fixed if known.endswith(f"({name})") and ":" not in known]
+    linked = [
+        known for known in parameters.fixed if known.endswith(f"({name})") and ":" not in known
+    ]
     advice = f" Give {linked[0]!r}, on the link scale." if linked else suggestion(name, names)
     raise ValueError(f"{argument} names {name!r}, which is not in params.{advice}")
 
@@ -197,7 +199,15 @@ def _check_option(method: str, name: str, value: Any) -> None:
     if name not in DEFAULTS[method]:
         owners = [other for other, defaults in DEFAULTS.items() if name in defaults]
         advice = f" It belongs to {listing(owners)}." if owners else ""
-        known = [*DEFAULTS[method], "method", "start_params", "seed", "cov_type", "disp", "callback"]
+        known = [
+            *DEFAULTS[method],
+            "method",
+            "start_params",
+            "seed",
+            "cov_type",
+            "disp",
+            "callback",
+        ]
         raise ValueError(
             f"method={method!r} has no option {name!r}.{advice or suggestion(name, known)}"
         )

@@ -25,7 +25,9 @@ def gather_hints(assembly: Assembly, problem: Problem, constant: np.ndarray) -> 
 
     def draw(rng: np.random.Generator, count: int) -> np.ndarray:
         units = _units(assembly, y)
-        size = rng.choice(units, (len(parameters), count)) * 10 ** rng.normal(0, 0.5, (len(guess), count))
+        size = rng.choice(units, (len(parameters), count)) * 10 ** rng.normal(
+            0, 0.5, (len(guess), count)
+        )
         signed = size * rng.choice([1, -1], size.shape, p=[0.8, 0.2])
         kinds = np.array([[p.link.name] for p in parameters])
         bounded = rng.normal(0, 1.5, size.shape)

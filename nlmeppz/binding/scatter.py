@@ -190,7 +190,9 @@ def build_scatter(
         scale = by_response(graph, k, node, scale)
     if shared is not None:
         parameters += [
-            ResidualParameter(f"resid_corr({responses[j]}, {responses[i]})", "correlation", 1, -1, 1)
+            ResidualParameter(
+                f"resid_corr({responses[j]}, {responses[i]})", "correlation", 1, -1, 1
+            )
             for i, j in np.argwhere(np.tril(~shared.zeros, -1))
         ]
     kinds = tuple(model if isinstance(model, str) else "formula" for model in models)

@@ -104,10 +104,15 @@ def read_subset(subset: Any, data: pd.DataFrame) -> np.ndarray:
         ) from None
 
 
-def fitting_table(blueprint: Blueprint, data: pd.DataFrame, groups: pd.Series) -> Table:
-    """Keep the rows that can be fitted, or under ``missing="raise"`` name those that cannot."""
+def observed_table(blueprint: Blueprint, data: pd.DataFrame, groups: pd.Series) -> Table:
+    """Keep the rows that have a likelihood, or under ``missing="raise"`` name the others."""
     needs = [blueprint.response_columns(k) for k in range(len(blueprint.responses))]
-    table = _select(blueprint, data, groups, needs, blueprint.error_columns, strict=True)
+    return _select(blueprint, data, groups, needs, blueprint.error_columns, strict=True)
+
+
+def fitting_table(blueprint: Blueprint, data: pd.DataFrame, groups: pd.Series) -> Table:
+    """Return the observed rows, if they are enough to fit."""
+    table = observed_table(blueprint, data, groups)
     for name, column in zip(blueprint.responses, table.measured.T):
         if not column.any():
             where = f" Values are missing in {listing(table.dropped_columns)}."
@@ -127,9 +132,10 @@ def fitting_table(blueprint: Blueprint, data: pd.DataFrame, groups: pd.Series) -
 def prediction_table(
     blueprint: Blueprint, data: pd.DataFrame, groups: pd.Series, scatter: bool
 ) -> Table:
-    """Keep the rows that can be predicted; with `scatter`, those that can be simulated."""
+    """Keep the rows that can be predicted; with `scatter`, the observations that can be simulated."""
     extra = blueprint.error_columns if scatter else []
-    return _select(blueprint, data, groups, [[]] * len(blueprint.responses), extra, strict=False)
+    needs: list[list[Any]] = [[]] * len(blueprint.responses)
+    return _select(blueprint, data, groups, needs, extra, strict=False, every_row=not scatter)
 
 
 def numbers(column: pd.Series, rows: np.ndarray | None = None) -> np.ndarray:
@@ -164,6 +170,7 @@ def _select(
     needs: list[list[Any]],
     extra: list[Any],
     strict: bool,
+    every_row: bool = False,
 ) -> Table:
     events, structure = blueprint.events, blueprint.structure
     if not strict:
@@ -172,7 +179,7 @@ def _select(
     frame = _take_columns(data, dict.fromkeys(wanted))
     everywhere = np.ones(len(frame), dtype=bool)
     may_measure, acting = classify(frame, events) if events else (everywhere, ~everywhere)
-    may_measure = may_measure if strict else everywhere
+    may_measure = everywhere if every_row else may_measure
     absent = {name: frame[name].isna().to_numpy() for name in frame.columns}
 
     # A column is needed only on the rows whose part in the model reads it.
@@ -201,7 +208,9 @@ def _select(
     columns = tuple(name for name, gap in gaps.items() if gap.any())
     if strict and lost.any() and blueprint.specification.missing != "drop":
         places = (f"{name!r} in {_rows(frame, gaps[name])}" for name in columns)
-        raise ValueError(f"Values are missing: {'; '.join(places)}. missing='drop' leaves them out.")
+        raise ValueError(
+            f"Values are missing: {'; '.join(places)}. missing='drop' leaves them out."
+        )
 
     codes, labels = _factorize(groups)
     alive = np.bincount(codes[measured.any(axis=1)], minlength=len(labels)) > 0
@@ -264,7 +273,9 @@ def _refuse_numbers_read_as_text(blueprint: Blueprint, column: pd.Series) -> Non
     elif not isinstance(column.dtype, pd.CategoricalDtype):
         wrapped = (f"C({column.name}", f'C(Q("{column.name}"', f"C(Q('{column.name}'")
         if not any(form in text for text in blueprint.terms for form in wrapped):
-            numeric = pd.to_numeric(column.drop_duplicates().astype(object), errors="coerce").notna()
+            numeric = pd.to_numeric(
+                column.drop_duplicates().astype(object), errors="coerce"
+            ).notna()
             if numeric.mean() > 0.7 and not numeric.all():
                 numbers(column)
 

@@ -74,7 +74,9 @@ class Assessment:
             product = vectors.T @ (scores.T @ scores + self.barrier) @ vectors
             scaled = vectors / _size(product)
             product = product / np.outer(_size(product), _size(product))
-            regular = np.linalg.eigvalsh(product).min(initial=1) > 1e-9 and len(scores) > len(product)
+            regular = np.linalg.eigvalsh(product).min(initial=1) > 1e-9 and len(scores) > len(
+                product
+            )
             inverse = scaled @ np.linalg.solve(product, scaled.T) if regular else inverse * np.nan
         cov = np.zeros((len(free), len(free)))
         cov[np.ix_(free, free)] = np.nan if self.saddle else (inverse + inverse.T) / 2
@@ -112,7 +114,9 @@ def assess(here: Evaluation, space: Space, hessian: np.ndarray, step: np.ndarray
     values, vectors = np.linalg.eigh(basis[:, ~flat].T @ total @ basis[:, ~flat])
     vectors = basis[:, ~flat] @ vectors
     errors = np.sqrt(vectors**2 @ (1 / np.abs(values)))
-    vague = problem.has_link[free] & (errors > _NO_INFORMATION * problem.natural_scale(here.x)[free])
+    vague = problem.has_link[free] & (
+        errors > _NO_INFORMATION * problem.natural_scale(here.x)[free]
+    )
     unidentified = np.zeros(len(free), dtype=bool)
     unidentified[free] = involved | vague
     return Assessment(

@@ -89,7 +89,9 @@ class Chains:
         """Average over states (N, q, M) with shares (N, M)."""
         mean = states @ shares[..., None]
         left = states - mean
-        _, gradient = self.problem.conditional_everywhere(self.point, states, self.problem.nonrandom)
+        _, gradient = self.problem.conditional_everywhere(
+            self.point, states, self.problem.nonrandom
+        )
         return Expectations(
             mean[..., 0],
             ((left * shares[:, None]) @ left.swapaxes(1, 2)).sum(axis=0),

@@ -78,7 +78,9 @@ def fit_em(
         return finish(ascent).record(space, ascent.trace)
     ascent = begin(problem, space, starts[0], settings)
     ascent.here = ascent.here.at_levels(ascent.here.levels + 1)
-    ascent.here = refine(measure(ascent.here), settings.tol, score_ceiling(ascent.here), True).evaluation
+    ascent.here = refine(
+        measure(ascent.here), settings.tol, score_ceiling(ascent.here), True
+    ).evaluation
     ascent.trace.values[0][0] = ascent.here.llf
     while not ascent.trace.exhausted and ascent.em_step(sweeps=1000) > _GAIN / 100:
         pass
@@ -150,7 +152,9 @@ def begin(problem: Problem, space: Space, x: np.ndarray, settings: Settings) -> 
     here = attempt(partial(Evaluation.coarse, problem, x))
     if here is None:
         point = problem.point(x)
-        values, _ = problem.conditional_everywhere(point, np.zeros((problem.ngroups, len(point.sigma), 1)))
+        values, _ = problem.conditional_everywhere(
+            point, np.zeros((problem.ngroups, len(point.sigma), 1))
+        )
         raise NoLikelihood("groups", np.flatnonzero(~(np.abs(values[:, 0]) < 1e150)))
     trace = Trace(problem.parameters, settings)
     trace.add("start", x, here.llf)
@@ -188,7 +192,9 @@ def _check(ascent: Ascent, reason: str, noise: float, tol: float) -> tuple[str, 
             reason = "converged"
             break
         if ascent.trace.exhausted or round_ == 5:
-            reason = "maxiter" if ascent.trace.exhausted else "saddle" if found.saddle else "stalled"
+            reason = (
+                "maxiter" if ascent.trace.exhausted else "saddle" if found.saddle else "stalled"
+            )
             break
         before = ascent.here
         if found.saddle:

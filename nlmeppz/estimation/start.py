@@ -72,7 +72,9 @@ def check_vanishing(problem: Problem, hints: Hints, features: np.ndarray) -> Non
         moved = features.copy()
         own = moved[:, :count]
         own[:] = np.where(problem.linked, own + change, own * np.exp(change))
-        zero &= problem.predict(moved, np.zeros((problem.ngroups, len(problem.random), 1)))[:, 0] == 0
+        zero &= (
+            problem.predict(moved, np.zeros((problem.ngroups, len(problem.random), 1)))[:, 0] == 0
+        )
         if not zero.any():
             return
     raise NoLikelihood("zero", np.flatnonzero(zero))
@@ -89,8 +91,8 @@ class _Pooled:
         self.beta = np.nan_to_num(given)
         self.constant = np.where(np.isnan(given), hints.constant, 0)
         self.owner = np.concatenate([np.arange(count), problem.varying_size[:, 0].astype(int)])
-        self.base = (problem.multiplier * self.beta) @ problem.incidence
-        self.load = (problem.multiplier * self.constant) @ problem.incidence
+        self.base = problem.fixed_features(self.beta)
+        self.load = problem.fixed_features(self.constant)
         self.offset = self.base[:, :count].mean(axis=0)
         self.movable = np.bincount(self.owner, np.abs(self.load).max(axis=0) > 1e-8) > 0
         wanted = max(int(_MOST_ROWS / layout.counts.mean()), 8)
@@ -104,7 +106,9 @@ class _Pooled:
             own = hints.response == response
             size = np.abs(y[own & (y != 0)])
             if len(size):
-                self.bend[own] = np.quantile(size, 0.1) if hints.relative[own][0] else 1e3 * size.max()
+                self.bend[own] = (
+                    np.quantile(size, 0.1) if hints.relative[own][0] else 1e3 * size.max()
+                )
             self.unit[own] = np.arcsinh(y[own] / self.bend[own]).std() or 1.0
         self.target = np.arcsinh(y / self.bend)
 
@@ -121,7 +125,9 @@ class _Pooled:
             for part in problem.layout.draw_slices(block, size):
                 features = list(base + load * values[self.owner, None, None, part])
                 if slopes:
-                    mean, pull_back = problem.mean.linearize(block, features, tuple(range(len(base))))
+                    mean, pull_back = problem.mean.linearize(
+                        block, features, tuple(range(len(base)))
+                    )
                 else:
                     mean = problem.mean.predict(block, features)
                 miss = block.masked((block.take(self.target) - np.arcsinh(mean / bend)) / unit)
@@ -228,7 +234,7 @@ def _complete(pooled: _Pooled, values: np.ndarray, hints: Hints, given: np.ndarr
     problem, parameters = pooled.problem, pooled.problem.parameters
     x = np.zeros(parameters.size)
     x[parameters.beta] = pooled.coefficients(values)
-    features = (problem.multiplier * x[parameters.beta]) @ problem.incidence
+    features = problem.fixed_features(x[parameters.beta])
     mean = problem.predict(features, np.zeros((problem.ngroups, len(problem.random), 1)))[:, 0]
     if not np.isfinite(mean).any():
         raise NoLikelihood("mean", np.arange(len(mean)))
@@ -245,7 +251,9 @@ def _complete(pooled: _Pooled, values: np.ndarray, hints: Hints, given: np.ndarr
     explaining = np.where(np.isfinite(explaining), explaining, np.where(size > 0, size**2, 1))
     plain = np.clip(explaining, 1e-4 * size**2, np.maximum(0.09 * size**2, 1e-3 * explaining))
     if not pooled.problem.linked[problem.random].all():
-        plain = np.where(size > 0, np.minimum(plain, np.maximum(100 * size**2, 1e-8 * plain)), plain)
+        plain = np.where(
+            size > 0, np.minimum(plain, np.maximum(100 * size**2, 1e-8 * plain)), plain
+        )
     x[parameters.variances] = np.where(
         problem.linked[problem.random], np.clip(explaining, 0.01, 0.25), plain
     )

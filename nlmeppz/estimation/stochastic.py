@@ -105,7 +105,11 @@ def _prepare(
         chosen = approach(problem, space, starts, replace(settings, disp=False, callback=None))
         x = np.where(space.free, problem.parameters.working(chosen.trace.values[0][1:]), x)
     ascent = begin(problem, space, x, settings)
-    return Chains(problem, ascent.here.integrator.point, ascent.here.sites, count, rng), ascent.trace, x
+    return (
+        Chains(problem, ascent.here.integrator.point, ascent.here.sites, count, rng),
+        ascent.trace,
+        x,
+    )
 
 
 def _data_step(chains: Chains, space: Space, point: Point, expected: Expectations) -> np.ndarray:

@@ -24,14 +24,18 @@ class Dynamics:
         The node for each of the system's inputs.
     states : tuple of str
         The label of each state that the system returns.
-    numerical : bool
-        Whether a solver stands in for a closed form.
+    source : str
+        The differential equations as they are compiled; empty for a closed form.
     """
 
     system: Any
     inputs: dict[str, int]
     states: tuple[str, ...]
-    numerical: bool
+    source: str = ""
+
+    @property
+    def numerical(self) -> bool:
+        return bool(self.source)
 
 
 def build_dynamics(
@@ -47,7 +51,7 @@ def build_dynamics(
     if call is None:
         return None
     system = Compartments(int(call.name[-1]), oral="ka" in call.slots)
-    return Dynamics(system, call.slots, (CONCENTRATION,), numerical=False)
+    return Dynamics(system, call.slots, (CONCENTRATION,))
 
 
 def _differential(
@@ -61,7 +65,7 @@ def _differential(
         equations = {**built_in, **equations}
     states, inputs = list(equations), {}
     for index, (state, nodes) in enumerate(equations.items()):
-        for kind in nodes.keys() & PROPERTIES.keys():
+        for kind in (kind for kind in PROPERTIES if kind in nodes):
             if graph.leaves([nodes[kind]], "state"):
                 raise FormulaError(f"{PROPERTIES[kind].format(state)} cannot depend on a state.")
             inputs[f"{kind}{index}"] = nodes[kind]
@@ -69,7 +73,7 @@ def _differential(
     derivatives = source.write([nodes["d/dt"] for nodes in equations.values()])
     inputs.update({name: node for node, name in source.coefficients.items()})
     system = OdeSystem(states, len(source.coefficients), source.steps, derivatives)
-    return Dynamics(system, inputs, tuple(states), numerical=True)
+    return Dynamics(system, inputs, tuple(states), repr((source.steps, derivatives)))
 
 
 def _compartment_equations(resolver: Resolver, call: CurveCall) -> dict[str, dict[str, int]]:

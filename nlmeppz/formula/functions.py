@@ -166,17 +166,19 @@ CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "np.e": np.e, "np.inf": np.inf, "True"
 def user_operation(name: str, function: Callable[..., Any], keywords: tuple) -> Operation:
     """Wrap the caller's elementwise function, which gets 1-d arrays of one length.
 
-    Its derivatives are central differences.
+    Arguments that share a keyword reach it as the columns of one array. Its derivatives are
+    central differences.
     """
 
     def evaluate(*args: Any) -> Any:
         arrays = np.broadcast_arrays(*args)
         shape = arrays[0].shape if arrays else ()
         flat = [array.flatten() for array in arrays]
+        named = {key: [v for v, k in zip(flat, keywords) if k == key] for key in keywords}
         try:
             out = function(
-                *(value for value, key in zip(flat, keywords) if key is None),
-                **{key: value for value, key in zip(flat, keywords) if key is not None},
+                *named.pop(None, ()),
+                **{key: v[0] if len(v) == 1 else np.column_stack(v) for key, v in named.items()},
             )
             return np.asarray(out, dtype=float).reshape(shape)
         except Exception as error:

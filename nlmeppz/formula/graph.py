@@ -25,6 +25,11 @@ class Graph:
         self.nodes: list[Node] = []
         self._positions: dict[Node, int] = {}
 
+    def copy(self) -> "Graph":
+        other = Graph()
+        other.nodes, other._positions = self.nodes.copy(), self._positions.copy()
+        return other
+
     def leaf(self, kind: str, label: Any) -> int:
         return self._add(Node(kind, label))
 

@@ -58,7 +58,10 @@ class SharedRow:
         rows, columns = np.nonzero(np.tril(~self.pattern.zeros, -1))
         matrix[rows, columns] = matrix[columns, rows] = theta[self.positions]
         kinds, kind_of = np.unique(self.seen, return_inverse=True)
-        slopes, left = np.zeros((size - 1, len(kinds)), theta.dtype), np.ones(len(kinds), theta.dtype)
+        slopes, left = (
+            np.zeros((size - 1, len(kinds)), theta.dtype),
+            np.ones(len(kinds), theta.dtype),
+        )
         for kind, bits in enumerate(kinds):
             this, *before = [k for k in reversed(range(size)) if bits >> k & 1]
             found = np.linalg.solve(matrix[np.ix_(before, before)], matrix[before, this])

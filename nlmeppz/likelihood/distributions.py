@@ -32,11 +32,8 @@ class Normal:
     def log_cdf(self, e: np.ndarray, shape: Any) -> np.ndarray:
         return special.log_ndtr(e)
 
-    def quantile(self, probability: Any, shape: Any) -> np.ndarray:
-        return special.ndtri(probability)
-
-    def variance(self, shape: Any) -> Any:
-        return 1.0
+    def draw(self, rng: np.random.Generator, size: tuple[int, ...], shape: Any) -> np.ndarray:
+        return rng.standard_normal(size)
 
     def smoothed(self) -> "Normal":
         """A stand-in with two derivatives, in whose posterior modes can be sought."""
@@ -61,17 +58,16 @@ class Student(Normal):
     def log_cdf(self, e: np.ndarray, shape: Any) -> np.ndarray:
         return np.log(special.stdtr(1 / shape, e))
 
-    def quantile(self, probability: Any, shape: Any) -> np.ndarray:
-        return special.stdtrit(1 / shape, probability)
-
-    def variance(self, shape: Any) -> Any:
-        return np.where(shape < 0.5, 1 / np.maximum(1 - 2 * shape, 1e-300), np.inf)
+    def draw(self, rng: np.random.Generator, size: tuple[int, ...], shape: Any) -> np.ndarray:
+        return rng.standard_t(1 / shape, size)
 
     def shape_score(self, e: np.ndarray, shape: Any) -> np.ndarray:
         """The derivative of the log density in `shape`."""
         df = 1 / shape
         constant = special.digamma((df + 1) / 2) - special.digamma(df / 2) - shape
-        return -0.5 * df * df * (constant - np.log1p(shape * e * e) + shape * e * self.pull(e, shape))
+        return (
+            -0.5 * df * df * (constant - np.log1p(shape * e * e) + shape * e * self.pull(e, shape))
+        )
 
     def shape_information(self, shape: Any) -> tuple[Any, Any]:
         """Return how far `shape` acts as a log scale does, and its information beyond that."""
@@ -99,12 +95,8 @@ class Laplace(Normal):
     def log_cdf(self, e: np.ndarray, shape: Any) -> np.ndarray:
         return np.where(e < 0, e - np.log(2), np.log1p(-0.5 * np.exp(-np.abs(e))))
 
-    def quantile(self, probability: Any, shape: Any) -> np.ndarray:
-        tail = np.minimum(probability, 1 - probability)
-        return np.sign(0.5 - probability) * np.log(2 * tail)
-
-    def variance(self, shape: Any) -> Any:
-        return 2.0
+    def draw(self, rng: np.random.Generator, size: tuple[int, ...], shape: Any) -> np.ndarray:
+        return rng.laplace(size=size)
 
     def smoothed(self) -> Normal:
         return _RoundedLaplace()

@@ -103,7 +103,10 @@ class Errors:
             exact, pull, at = side == 0, pull.copy(), np.nonzero(side[..., 0])
             tail, pull[at] = self._tail(side[at] * e[at], None if shape is None else shape[at])
             pull[at] *= -side[at]
-            loss[at], constant[at] = np.where(np.broadcast_to(sd, e.shape)[at] > 0, -tail, np.nan), 0
+            loss[at], constant[at] = (
+                np.where(np.broadcast_to(sd, e.shape)[at] > 0, -tail, np.nan),
+                0,
+            )
         value = block.masked(constant).sum(axis=0) - block.masked(loss).sum(axis=0)
         if not (in_mean or in_theta):
             return Terms(value)

@@ -85,7 +85,9 @@ class Evaluation:
 
     def at_levels(self, levels: np.ndarray) -> "Evaluation":
         """Evaluate the same point by other rules, on proposals matched to this pass's moments."""
-        return Evaluation.of(Integrator(self.problem, self.integrator.point, self.matched_sites), levels)
+        return Evaluation.of(
+            Integrator(self.problem, self.integrator.point, self.matched_sites), levels
+        )
 
     def moved(self, x: np.ndarray, distance: float) -> "Evaluation":
         """Evaluate another point, `distance` away in log-likelihood, by the same rules.
@@ -128,7 +130,12 @@ class Evaluation:
 
         return self.differenced(score, free, feasible)
 
-    def differenced(self, score: Callable[[np.ndarray], np.ndarray], free: np.ndarray, feasible: Callable[[np.ndarray], bool]) -> np.ndarray:
+    def differenced(
+        self,
+        score: Callable[[np.ndarray], np.ndarray],
+        free: np.ndarray,
+        feasible: Callable[[np.ndarray], bool],
+    ) -> np.ndarray:
         problem = self.problem
         size, central = difference_step(problem)
         steps = size * self.standard_errors() * free

@@ -33,7 +33,9 @@ class LaplaceEvaluation(Evaluation):
         steps = size / np.sqrt(np.maximum(np.einsum("gii->gi", sites.precision), floor))
         effects = sites.local.effects
         for _ in range(8):
-            value, centre, up, down = _stencil(problem, point, effects, steps[:, None] * np.eye(len(random)))
+            value, centre, up, down = _stencil(
+                problem, point, effects, steps[:, None] * np.eye(len(random))
+            )
             slopes = (up - down) / (2 * steps[:, None])
             precision = -(slopes[:, random] + slopes[:, random].swapaxes(1, 2)) / 2
             shift = centre[:, random] + times(precision, effects)
@@ -65,7 +67,9 @@ class LaplaceEvaluation(Evaluation):
     def group_scores(self) -> np.ndarray:
         at_mode, in_sigma = self.integrator.proposal.scores(self.sums.first, self.sums.excess)
         pull = outer(at_mode, self.sums.direct[:, self.problem.random] - at_mode)
-        return self.problem.group_scores(self.sums.direct, in_sigma + (pull + pull.swapaxes(1, 2)) / 2)
+        return self.problem.group_scores(
+            self.sums.direct, in_sigma + (pull + pull.swapaxes(1, 2)) / 2
+        )
 
     def moved(self, x: np.ndarray, distance: float) -> "LaplaceEvaluation":
         return LaplaceEvaluation.at(self.problem, x, self.modes)

@@ -75,27 +75,33 @@ class Problem:
         """(fixed effects, D): 1 where a fixed effect adds to a feature."""
         return np.eye(self.nfeatures)[self.feature_of]
 
+    def fixed_features(self, beta: np.ndarray) -> np.ndarray:
+        """Return the features (N, D) that fixed effects give."""
+        return (self.multiplier * beta) @ self.incidence
+
     def point(self, x: np.ndarray) -> Point:
-        parameters = self.parameters
-        features = (self.multiplier * x[parameters.beta]) @ self.incidence
-        return Point(x, features, parameters.sigma(x), Errors(self.error_model, x[parameters.theta]))
+        parameters, features = self.parameters, self.fixed_features(x[self.parameters.beta])
+        return Point(
+            x, features, parameters.sigma(x), Errors(self.error_model, x[parameters.theta])
+        )
 
     def features(self, base: np.ndarray, effects: np.ndarray) -> list[np.ndarray]:
-        """Add draws of the effects (G, q, M) to the groups' features (G, D)."""
-        features = list(base.T[:, None, :, None])
+        """Add draws of the effects (G, q, M) to the groups' features (G, D), or (G, D, M)."""
+        features = list(np.atleast_3d(base).swapaxes(0, 1)[:, None])
         for j, d in enumerate(self.random):
             features[d] = features[d] + effects[:, j]
         return features
 
     def predict(self, base: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        """Return the mean (rows, M) from all groups' features (N, D) and effects (N, q, M)."""
+        """Return the mean (rows, M) from all groups' features (N, D[, M]) and effects (N, q, M)."""
         draws = effects.shape[2]
         mean = np.empty((len(self.layout.group), draws))
 
         def fill(groups: np.ndarray) -> None:
             block = self.layout.block(groups)
             for part in self.layout.draw_slices(block, draws):
-                features = self.features(base[groups], effects[groups, :, part])
+                own = base[groups] if base.ndim == 2 else base[groups, :, part]
+                features = self.features(own, effects[groups, :, part])
                 mean[block.rows, part] = self.mean.predict(block, features)
 
         thread_map(fill, self.layout.split(self.layout.everyone, draws))
@@ -116,7 +122,9 @@ class Problem:
         """
         size, _, draws = effects.shape
         value = np.empty((size, draws))
-        gradient = np.zeros((0 if wanted is None else self.nfeatures + len(errors.theta), size, draws))
+        gradient = np.zeros(
+            (0 if wanted is None else self.nfeatures + len(errors.theta), size, draws)
+        )
         for part in self.layout.draw_slices(block, draws):
             features = self.features(base, effects[..., part])
             if wanted:

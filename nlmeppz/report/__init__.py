@@ -1,1 +1,1 @@
-"""Tables, plots and reports."""
+"""Tables, summaries and reports."""

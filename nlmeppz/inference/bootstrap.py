@@ -1,0 +1,105 @@
+"""The bootstrap of the estimates."""
+
+import textwrap
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from nlmeppz._messages import check_choice
+from nlmeppz.binding.bound import Bound
+from nlmeppz.binding.description import Fitted
+from nlmeppz.binding.fitting import Request
+from nlmeppz.exceptions import ReplicateWarning
+from nlmeppz.inference.derived import Derived
+from nlmeppz.inference.replicates import Failure, describe_failures, refit, run_each, seeds
+from nlmeppz.inference.simulation import simulated_model
+from nlmeppz.inference.wald import critical_value
+
+
+class Bootstrap:
+    """The estimates of many refits, as `bootstrap` returns them.
+
+    Attributes
+    ----------
+    params : DataFrame
+        A row for each replicate that succeeded, indexed by its number.
+    failures : Series
+        The cause for each replicate that did not.
+    n_failed : int
+    kind : str
+    """
+
+    def __init__(self, fitted: Fitted, kind: str, outcomes: list[np.ndarray | Failure]) -> None:
+        good = {k: found for k, found in enumerate(outcomes) if not isinstance(found, Failure)}
+        names = fitted.parameters.names
+        self._fitted, self.kind, self._note = (
+            fitted,
+            kind,
+            describe_failures(outcomes, "replicates"),
+        )
+        self.params = pd.DataFrame(
+            np.reshape(list(good.values()), (-1, len(names))), list(good), names
+        )
+        self.failures = pd.Series(
+            {k: str(v) for k, v in enumerate(outcomes) if k not in good}, dtype=object
+        )
+        self.n_failed = len(self.failures)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of each estimate over the replicates."""
+        return self.params.std()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return percentile intervals of coverage ``1 - alpha``, in columns 0 and 1."""
+        critical_value(alpha)
+        return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the fit's estimates with the bootstrap's errors and percentile intervals."""
+        limits = self.conf_int(alpha)
+        columns = {"std_err": self.bse, "lower": limits[0], "upper": limits[1]}
+        return pd.DataFrame({"estimate": self._fitted.fit.params, **columns})
+
+    def derived(self, expression: str, alpha: float = 0.05) -> pd.Series:
+        """Return the same for a function of the parameters, written as for the results' `derived`."""
+        critical_value(alpha)
+        function = Derived(self._fitted, expression)
+        values, estimate = function.values(self.params.to_numpy()), function.summary(alpha)
+        estimate.iloc[1:] = [values.std(ddof=1), *np.quantile(values, [alpha / 2, 1 - alpha / 2])]
+        return estimate
+
+    def __repr__(self) -> str:
+        kind = "over groups" if self.kind == "groups" else "(parametric)"
+        head = f"Bootstrap {kind}: {len(self.params)} replicates, {self.n_failed} failed"
+        table = self.summary_frame().to_string(float_format="{:.4g}".format)
+        return f"{head}\n{table}\n{textwrap.fill(self._note, 78)}".strip()
+
+
+def bootstrap(
+    fitted: Fitted, count: int, kind: str, seed: int, n_jobs: int | None, progress: bool | None
+) -> Bootstrap:
+    check_choice("kind", kind, ("groups", "parametric"))
+    work = partial(_replicate, fitted.bound, fitted.request, fitted.fit.params, kind)
+    outcomes = run_each(work, seeds(seed, count, "n"), n_jobs, progress, "Bootstrap")
+    if failures := describe_failures(outcomes, "replicates"):
+        warnings.warn(failures, ReplicateWarning, stacklevel=3)
+    return Bootstrap(fitted, kind, outcomes)
+
+
+def _replicate(
+    bound: Bound, request: Request, params: np.ndarray, kind: str, seed: np.random.SeedSequence
+) -> np.ndarray | Failure:
+    rng, count = np.random.default_rng(seed), bound.problem.ngroups
+    if kind == "parametric":
+        model = simulated_model(bound, bound.problem.parameters.working(params), rng)
+    else:
+        model = bound.resampled(np.sort(rng.integers(count, size=count)))
+        if not (
+            model.design.has_full_rank(model.matrix) and model.table.measured.any(axis=0).all()
+        ):
+            return Failure("the resampled groups lack a level, a covariate's spread or a response")
+    fit = refit(model, request, params)
+    return fit if isinstance(fit, Failure) else fit.params

@@ -1,0 +1,105 @@
+"""What a reader of a fit must be told, in plain words: for warnings, summaries and reports."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nlmeppz._messages import listing
+from nlmeppz.binding.description import Fitted
+from nlmeppz.estimation.records import REASONS
+from nlmeppz.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    IntegrationWarning,
+)
+from nlmeppz.likelihood.accuracy import default_tolerance
+
+
+class Note(NamedTuple):
+    """A remark, and the class of warning that it deserves, if any."""
+
+    text: str
+    category: type[Warning] | None = None
+
+
+def notes(fitted: Fitted) -> list[Note]:
+    """Return the remarks on a fit, the gravest first."""
+    return [*_on_the_maximum(fitted), *_on_the_method(fitted), *_on_the_data(fitted)]
+
+
+def _on_the_maximum(fitted: Fitted) -> list[Note]:
+    fit, parameters, found = fitted.fit, fitted.parameters, []
+    names = np.array(parameters.names)
+    if fit.unidentified.any():
+        text = f"The data cannot identify {listing(names[fit.unidentified], 20)}. "
+        found.append(Note(text + REASONS["unidentified"], IdentifiabilityWarning))
+    if not fit.converged and fit.reason != "unidentified":
+        found.append(Note(f"The fit did not converge. {REASONS[fit.reason]}", ConvergenceWarning))
+    edges = []
+    if fit.boundary.any():
+        effects = np.array(parameters.pattern.names)[fit.boundary]
+        edges.append(
+            "The maximum lies on the boundary: the random effects' covariance is singular in "
+            f"{listing(effects, 20)}, so a variance is 0 or one effect follows from others. The "
+            "estimate is a positive definite matrix next to it. Standard errors take the "
+            "singularity as known; those of variances and covariances are a rough guide."
+        )
+    if fit.at_bound.any():
+        edges.append(
+            f"The estimate of {listing(names[fit.at_bound])} lies at the end of its range, and has "
+            "no standard error. A simpler error model fits as well."
+        )
+    if edges:
+        found.append(Note(" ".join(edges), BoundaryWarning))
+    if fit.converged and np.isnan(fit.cov.diagonal()[fit.free]).all() and fit.free.any():
+        text = "cov_type='opg' needs more groups than parameters, so there are no standard errors."
+        found.append(Note(text, IdentifiabilityWarning))
+    return found
+
+
+def _on_the_method(fitted: Fitted) -> list[Note]:
+    fit, request, found = fitted.fit, fitted.request, []
+    groups = fitted.description.counts["ngroups"]
+    tolerance = request.options.get("llf_tol") or default_tolerance(groups)
+    if fit.llf_error > tolerance:
+        text = (
+            f"The log-likelihood's error is about {fit.llf_error:.2g}, above the {tolerance:.2g} "
+            "aimed at: some groups' posteriors are far from normal."
+        )
+        found.append(Note(text, IntegrationWarning))
+    if request.method == "laplace":
+        text = "The likelihood is a Laplace approximation, of unknown error; method='em' is exact."
+        found.append(Note(text))
+    if not np.isnan(fit.shortfall):
+        text = f"The stochastic estimate lies {fit.shortfall:.2g} below the maximum log-likelihood."
+        if fit.boundary.any() or fit.at_bound.any():
+            text += " Standard errors are those at the maximum."
+        found.append(Note(text))
+    if request.cov_type == "robust" and groups <= 2 * fit.free.sum():
+        found.append(Note(f"Robust standard errors from {groups} groups tend to be too small."))
+    if request.held:
+        held = ", ".join(f"{name} = {value:g}" for name, value in request.held.items())
+        found.append(Note(f"Held, and not counted in AIC or BIC: {held}."))
+    return found
+
+
+def _on_the_data(fitted: Fitted) -> list[Note]:
+    description, found = fitted.description, []
+    if rows := description.counts["dropped_rows"]:
+        found.append(
+            Note(
+                f"{rows} {'row was' if rows == 1 else 'rows were'} dropped for missing values in "
+                f"{listing(description.dropped_columns)}."
+            )
+        )
+    if groups := description.dropped_groups:
+        noun = "1 group has" if len(groups) == 1 else f"{len(groups)} groups have"
+        found.append(
+            Note(f"{noun} no usable observation, and so no part in the fit: {listing(groups)}.")
+        )
+    if count := description.counts["censored"]:
+        found.append(
+            Note(f"{count} of the {description.counts['nobs']} observations are censored.")
+        )
+    return found

@@ -1,0 +1,219 @@
+"""Predictions for the fitted rows or new ones, with their intervals."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlmeppz._messages import check_choice
+from nlmeppz.binding.bound import Bound
+from nlmeppz.inference.simulation import add_errors, natural_scale
+from nlmeppz.inference.wald import critical_value
+from nlmeppz.likelihood.accuracy import default_tolerance, integrate
+from nlmeppz.likelihood.modes import expand
+from nlmeppz.likelihood.problem import NoLikelihood
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The effects' conditional means (N, q) and covariances (N, q, q) for `bound`'s groups."""
+
+    bound: Bound
+    mean: np.ndarray
+    cov: np.ndarray
+
+    @classmethod
+    def at(cls, bound: Bound, x: np.ndarray) -> "Posterior":
+        with bound.explained():
+            problem = bound.problem
+            found = integrate(problem, x, default_tolerance(problem.ngroups), score=True).evaluation
+            if not np.isfinite(found.llf):
+                raise NoLikelihood("groups", np.flatnonzero(~np.isfinite(found.sums.value)))
+            return cls(bound, *found.moments)
+
+    def drift(self, x: np.ndarray) -> np.ndarray:
+        """Return the derivative of the conditional means in the fixed effects, (N, q, fixed)."""
+        problem = self.bound.problem
+        local = expand(problem, problem.point(x), problem.layout.everyone, self.mean)
+        cross = local.information[:, problem.random[:, None], problem.feature_of]
+        return -self.cov @ (cross * problem.multiplier[:, None])
+
+
+class Rows:
+    """Rows to predict, with what is known of each one's group."""
+
+    def __init__(
+        self,
+        bound: Bound,
+        x: np.ndarray,
+        data: Any,
+        groups: Any,
+        level: str,
+        known: list[Posterior],
+    ) -> None:
+        check_choice("level", level, ("individual", "population"))
+        self.bound, self.x, self.known = bound, x, known if level == "individual" else []
+        if data is None:
+            self.frame, self.labels, self.shown = (
+                bound.table.frame,
+                bound.groups,
+                bound.table.observed,
+            )
+        else:
+            self.frame, self.labels = bound.read_rows(data, groups)
+            self.shown = np.ones(len(self.frame), dtype=bool)
+        self.fitted_rows = data is None and len(bound.blueprint.responses) == 1
+
+    def target(self, scatter: bool) -> tuple[Bound | None, np.ndarray]:
+        """Return the model on these rows, and the position of each row that it kept."""
+        if self.fitted_rows:
+            return self.bound, np.arange(len(self.frame))
+        target = self.bound.on_rows(self.frame, self.labels, scatter)
+        return target, np.zeros(0, dtype=int) if target is None else target.table.kept
+
+    def gather(self, target: Bound, part: Any, default: np.ndarray) -> np.ndarray:
+        """Return `part` of its posterior for each of the target's groups, else `default`."""
+        out = np.repeat(default[None], target.problem.ngroups, axis=0)
+        for posterior in self.known:
+            labels = posterior.bound.table.labels.astype(object)
+            found = labels.get_indexer(target.table.labels.astype(object))
+            out[found >= 0] = part(posterior)[found[found >= 0]]
+        return out
+
+    def spread(self, target: Bound | None, kept: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Lay values (observations, ...) out as (rows shown, responses, ...)."""
+        shape = (len(self.frame), len(self.bound.blueprint.responses), *values.shape[1:])
+        out = np.full(shape, np.nan)
+        if target is not None:
+            out[kept] = target.to_rows(values)
+        return out[self.shown]
+
+    def labelled(self, values: np.ndarray) -> pd.Series | pd.DataFrame:
+        names, index = self.bound.blueprint.responses, self.frame.index[self.shown]
+        if len(names) == 1:
+            return pd.Series(values[:, 0], index, name=names[0])
+        return pd.DataFrame(values, index, names)
+
+    def mean(self) -> np.ndarray:
+        target, kept = self.target(scatter=False)
+        if target is None:
+            return self.spread(None, kept, np.zeros(0))
+        problem = target.problem
+        effects = self.gather(target, lambda p: p.mean, np.zeros(len(problem.random)))
+        with self.bound.explained():
+            features = problem.fixed_features(self.x[problem.parameters.beta])
+            return self.spread(target, kept, problem.predict(features, effects[..., None])[:, 0])
+
+
+class Prediction:
+    """Predictions with their uncertainty, as `get_prediction` returns them.
+
+    Attributes
+    ----------
+    predicted_mean : Series, or DataFrame for several responses
+        The same as `predict` gives.
+    se_mean : Series or DataFrame
+        Its standard error by the delta method: from the fixed effects, and for a known group also
+        from what is not known of its effects.
+    """
+
+    def __init__(self, rows: Rows, cov: np.ndarray, nsim: int | None, seed: int) -> None:
+        self._rows, self._nsim, self._seed = rows, nsim, seed
+        beta = rows.bound.problem.parameters.beta
+        if not np.isfinite(cov[beta, beta]).all():
+            raise ValueError("Intervals need the fixed effects' standard errors; see the summary.")
+        self._root = _root(cov[beta, beta])
+        self._mean, self._error = rows.mean(), self._delta_method()
+        self.predicted_mean = rows.labelled(self._mean)
+        self.se_mean = rows.labelled(self._error)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the predictions, their confidence band and prediction intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` are for the curve.
+            ``obs_ci_lower`` and ``obs_ci_upper`` are simulated quantiles of a new observation, of
+            a new group unless the group is known. With several responses, the columns have the
+            response as their first level.
+        """
+        rows, reach = self._rows, critical_value(alpha) * self._error
+        target, kept, draws = self._draws
+        limits = (
+            np.nanquantile if np.isnan(draws[~np.isnan(draws).all(axis=1)]).any() else np.quantile
+        )
+        quantiles = rows.spread(target, kept, limits(draws, [alpha / 2, 1 - alpha / 2], axis=1).T)
+        columns = {
+            "mean": self._mean,
+            "mean_se": self._error,
+            "mean_ci_lower": self._mean - reach,
+            "mean_ci_upper": self._mean + reach,
+            "obs_ci_lower": quantiles[..., 0],
+            "obs_ci_upper": quantiles[..., 1],
+        }
+        frames = {
+            name: pd.DataFrame({key: v[:, k] for key, v in columns.items()}, self.se_mean.index)
+            for k, name in enumerate(rows.bound.blueprint.responses)
+        }
+        return next(iter(frames.values())) if len(frames) == 1 else pd.concat(frames, axis=1)
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> np.ndarray:
+        """Return the limits (rows, 2) for the curve, or with `obs` for a new observation."""
+        kind = "obs_ci" if obs else "mean_ci"
+        frame = self.summary_frame(alpha)
+        return frame.loc[:, frame.columns.get_level_values(-1).str.startswith(kind)].to_numpy()
+
+    def _perturbed(
+        self, target: Bound, fixed: np.ndarray, own: np.ndarray, unknown: np.ndarray
+    ) -> np.ndarray:
+        """Predict at standardised changes of the fixed effects (k, M) and of the effects (q, M)."""
+        rows, problem = self._rows, target.problem
+        q, change = len(unknown), self._root @ fixed
+        effects = rows.gather(target, lambda p: p.mean, np.zeros(q))[..., None]
+        effects = effects + _root(rows.gather(target, lambda p: p.cov, unknown)) @ own
+        drift = rows.gather(target, lambda p: p.drift(rows.x), np.zeros((q, len(change))))
+        beta = rows.x[problem.parameters.beta, None] + change
+        features = (problem.multiplier[:, None] * problem.incidence.T) @ beta
+        return problem.predict(features, effects + drift @ change)
+
+    def _delta_method(self) -> np.ndarray:
+        rows = self._rows
+        target, kept = rows.target(scatter=False)
+        if target is None:
+            return rows.spread(None, kept, np.zeros(0))
+        count, q, step = len(self._root), len(target.problem.random), 0.01
+        moves = step * np.hstack([np.eye(count + q), -np.eye(count + q)])
+        with rows.bound.explained():
+            means = self._perturbed(target, moves[:count], moves[count:], np.zeros((q, q)))
+        slopes = (means[:, : count + q] - means[:, count + q :]) / (2 * step)
+        return rows.spread(target, kept, np.sqrt((slopes**2).sum(axis=1)))
+
+    @cached_property
+    def _draws(self) -> tuple[Bound | None, np.ndarray, np.ndarray]:
+        rows, rng = self._rows, np.random.default_rng(self._seed)
+        target, kept = rows.target(scatter=True)
+        if target is None:
+            return None, kept, np.zeros((0, 1))
+        problem = target.problem
+        count = self._nsim or int(np.clip(2e7 / len(problem.layout.group), 500, 20_000))
+        with rows.bound.explained():
+            point = problem.point(rows.x)
+            normal = rng.standard_normal((len(self._root) + len(point.sigma), count))
+            mean = self._perturbed(target, *np.split(normal, [len(self._root)]), point.sigma)
+            return target, kept, natural_scale(target, add_errors(point.errors, mean, rng))
+
+
+def _root(cov: np.ndarray) -> np.ndarray:
+    """Return a factor of covariances (..., k, k) that may be singular, in any units."""
+    sd = np.sqrt(np.abs(np.einsum("...ii->...i", cov)))[..., None]
+    safe = np.where(sd > 0, sd, 1)
+    values, vectors = np.linalg.eigh(cov / safe / safe.swapaxes(-1, -2))
+    return sd * vectors * np.sqrt(values.clip(0))[..., None, :]

@@ -1,0 +1,245 @@
+"""Profile likelihoods, and the intervals that they give.
+
+The search works on the signed root of the deviance, which is nearly linear in a parameter, and on
+the square root of a variance.
+"""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlmeppz._messages import suggestion
+from nlmeppz.binding.bound import Bound
+from nlmeppz.binding.description import Fitted
+from nlmeppz.binding.fitting import Request
+from nlmeppz.binding.scatter import MAX_DF
+from nlmeppz.estimation.records import Fit
+from nlmeppz.exceptions import ReplicateWarning
+from nlmeppz.inference.replicates import Failure, refit, run_each
+from nlmeppz.inference.wald import critical_value
+from nlmeppz.likelihood.evaluation import Evaluation
+
+_ROOT_TOLERANCE = 0.02
+"""How close a refit must come to the critical root; interpolation does the rest."""
+
+
+class _Search:
+    """The refits along one parameter so far."""
+
+    def __init__(self, bound: Bound, request: Request, fit: Fit, top: float, k: int) -> None:
+        self.bound, self.request, self.fit, self.top, self.k = bound, request, fit, top, k
+        parameters = bound.problem.parameters
+        self.name, self.power = parameters.names[k], 2.0 if k in parameters.variances else 1.0
+        own = (
+            parameters.residual[k - parameters.theta.start] if k >= parameters.theta.start else None
+        )
+        self.ends = [0.0 if parameters.positive[k] else -np.inf, np.inf]
+        if own is not None and own.kind == "correlation":
+            self.ends = [own.low, 1.0]
+        elif own is not None and own.kind == "shape":
+            self.power, self.ends = -1.0, [1 / MAX_DF, np.inf]
+        self.centre = fit.params[k] ** (1 / self.power)
+        with bound.explained():
+            self.unit = self._first_step()
+        self.points: dict[float, tuple[float, np.ndarray]] = {self.centre: (top, fit.params)}
+        self.failures: list[str] = []
+
+    def _first_step(self) -> float:
+        """Return about one standard error, in the coordinate of the search."""
+        value, error = self.fit.params[self.k], np.sqrt(self.fit.cov[self.k, self.k])
+        if error > 0:
+            return abs((value + error) ** (1 / self.power) - self.centre)
+        problem = self.bound.problem
+        x = problem.parameters.working(self.fit.params)
+        x[self.k] += Evaluation.coarse(problem, x).standard_errors()[self.k]
+        return abs(problem.parameters.natural(x)[self.k] ** (1 / self.power) - self.centre) or 0.1
+
+    def root(self, place: float) -> float:
+        """Return the root of the deviance with the parameter held there; NaN if the refit fails."""
+        if place not in self.points:
+            value = place**self.power
+            start = self.points[min(self.points, key=lambda known: abs(known - place))][1].copy()
+            beta = self.bound.problem.parameters.beta
+            if self.k < beta.stop and self.fit.cov[self.k, self.k] > 0:
+                slopes = np.nan_to_num(self.fit.cov[beta, self.k]) / self.fit.cov[self.k, self.k]
+                start[beta] += slopes * (value - start[self.k])
+            held = {**self.request.held, self.name: value}
+            found = refit(self.bound, replace(self.request, held=held), start)
+            if isinstance(found, Failure):
+                self.failures.append(f"at {value:.4g}: {found}")
+                return np.nan
+            self.points[place] = found.llf, found.params
+        return float(np.sqrt(max(2 * (self.top - self.points[place][0]), 0)))
+
+    def crossing(self, side: int, target: float) -> float:
+        """Return the place on one side at which the root is `target`, or that side's end."""
+        end = self.ends[side > 0]
+        room = abs(end - self.centre)
+        last = room - 1e-4 * min(room, self.unit) if np.isfinite(room) else np.inf
+        if room < 1e-3 * self.unit:
+            return end
+        tried = {
+            side * (p - self.centre): self.root(p)
+            for p in self.points
+            if side * (p - self.centre) >= 0
+        }
+        blocked = np.inf
+        for _ in range(30):
+            high = min((d for d in tried if tried[d] >= target), default=None)
+            low = max(d for d in tried if high is None or d < high)
+            if high is not None:
+                distance = low + (high - low) * (target - tried[low]) / (tried[high] - tried[low])
+                if min(tried[high] - target, target - tried[low]) < _ROOT_TOLERANCE:
+                    return self.centre + side * distance
+                distance = np.clip(distance, low + 0.1 * (high - low), high - 0.1 * (high - low))
+            elif low >= last * (1 - 1e-9) or low > 1e4 * self.unit:
+                return end
+            elif abs(tried[low] - target) < _ROOT_TOLERANCE:
+                return self.centre + side * low * target / tried[low]
+            else:
+                growth = min(1.003 * target / max(tried[low], 1e-3), 3)
+                distance = min(low * growth if low else target * self.unit, last)
+            distance = distance if distance < blocked else (low + blocked) / 2
+            root = self.root(self.centre + side * distance)
+            if np.isnan(root) and blocked < np.inf and blocked - low < 0.1 * blocked:
+                break
+            if np.isnan(root):
+                blocked = distance
+            else:
+                tried[distance] = root
+        return np.nan
+
+    def limits(self, alpha: float) -> list[float]:
+        target = critical_value(alpha)
+        places = np.array([self.crossing(side, target) for side in (-1, 1)])
+        if self.power < 0:
+            return [1 / places[1], np.inf if places[0] == self.ends[0] else 1 / places[0]]
+        return list(places**self.power)
+
+    def complaints(self) -> list[str]:
+        found = []
+        if (best := max(llf for llf, _ in self.points.values())) > self.top + 0.05:
+            found.append(
+                f"Holding {self.name} gave llf {best:.3f}, above the fit's {self.top:.3f}. The fit "
+                "is a local maximum, and its profile intervals do not hold."
+            )
+        if self.failures:
+            found.append(
+                f"{len(self.failures)} refits failed in the profile of {self.name}, "
+                f"{self.failures[0]}. A limit that could not be found is NaN."
+            )
+        return found
+
+
+class Profile:
+    """The likelihood maximised over all parameters but one, as `profile` returns it.
+
+    Attributes
+    ----------
+    name : str
+    estimate : float
+    """
+
+    def __init__(self, search: _Search) -> None:
+        self._search, self.name, self.estimate = (
+            search,
+            search.name,
+            float(search.fit.params[search.k]),
+        )
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The refits so far: the parameter's ``value``, ``llf``, and ``deviance`` from the top."""
+        search = self._search
+        values, llf = np.array(sorted((p[search.k], llf) for llf, p in search.points.values())).T
+        return pd.DataFrame({"value": values, "llf": llf, "deviance": 2 * (search.top - llf)})
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the values at which the deviance reaches χ²'s ``1 - alpha`` quantile.
+
+        Where it never does, the limit is the end of the parameter's range, such as 0 or infinity.
+        """
+        known = self._search.complaints()
+        lower, upper = self._search.limits(alpha)
+        _warn([complaint for complaint in self._search.complaints() if complaint not in known])
+        return float(lower), float(upper)
+
+    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """Draw the deviance, with the interval of coverage ``1 - alpha``.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        alpha : float
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        from nlmeppz.plots.curves import plot_profile
+
+        return plot_profile(self, ax, alpha)
+
+    def __repr__(self) -> str:
+        lower, upper = self.conf_int()
+        return (
+            f"Profile of {self.name}: {self.estimate:.4g}, 95% interval {lower:.4g} to {upper:.4g}"
+        )
+
+
+def position_of(fitted: Fitted, name: Any) -> int:
+    """Return a parameter's position in params."""
+    names, link = fitted.parameters.names, fitted.description.links.get(name)
+    if name not in names:
+        advice = f" Give '{link}({name})'." if link else suggestion(name, names)
+        raise ValueError(f"{name!r} is not in params.{advice}")
+    return names.index(name)
+
+
+def profile(fitted: Fitted, name: str, values: Any) -> Profile:
+    k = position_of(fitted, name)
+    if not fitted.fit.free[k]:
+        raise ValueError(f"{name} is held, so it has no profile.")
+    search = _Search(fitted.bound, fitted.request, fitted.fit, fitted.maximum, k)
+    if values is None:
+        reach = [search.crossing(side, 2.7) for side in (-1, 1)]
+        known = [min(search.points), max(search.points)]
+        ends = np.clip(np.where(np.isnan(reach), known, reach), *known)
+        places = search.centre + np.outer(ends - search.centre, [0.15, 0.3, 0.5, 0.7, 0.85]).ravel()
+    else:
+        with np.errstate(all="ignore"):
+            places = np.asarray(values, dtype=float).ravel() ** (1 / search.power)
+        if not ((places > search.ends[0]) & (places < search.ends[1])).all():
+            raise ValueError(f"values must lie inside the range of {name}.")
+    for place in sorted(places, key=lambda place: abs(place - search.centre)):
+        search.root(place)
+    _warn(search.complaints())
+    return Profile(search)
+
+
+def profile_intervals(
+    fitted: Fitted, positions: list[int], alpha: float, n_jobs: int | None, progress: bool | None
+) -> np.ndarray:
+    critical_value(alpha)
+    work = partial(_interval, fitted.bound, fitted.request, fitted.fit, fitted.maximum, alpha)
+    outcomes = run_each(work, positions, n_jobs, progress, "Profiles")
+    _warn([complaint for _, complaints in outcomes for complaint in complaints])
+    return np.reshape([limits for limits, _ in outcomes], (-1, 2))
+
+
+def _interval(
+    bound: Bound, request: Request, fit: Fit, top: float, alpha: float, k: int
+) -> tuple[list[float], list[str]]:
+    if not fit.free[k]:
+        return [fit.params[k]] * 2, []
+    search = _Search(bound, request, fit, top, k)
+    return search.limits(alpha), search.complaints()
+
+
+def _warn(complaints: list[str]) -> None:
+    for complaint in complaints:
+        warnings.warn(complaint, ReplicateWarning, stacklevel=4)

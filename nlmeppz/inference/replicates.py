@@ -1,0 +1,93 @@
+"""Many refits, on any number of workers, with their failures counted."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from importlib.util import find_spec
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from nlmeppz.binding.bound import Bound
+from nlmeppz.binding.fitting import Request, run_fit
+from nlmeppz.estimation.records import Fit
+
+
+class Failure(str):
+    """Why a refit gave no maximum."""
+
+
+def run_each(
+    work: Callable[[Any], Any],
+    items: Sequence[Any],
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+) -> list[Any]:
+    """Map `work` over `items` in order: by joblib if it is installed, else one after another.
+
+    `progress` None shows a bar on a terminal only.
+    """
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(
+            f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
+        )
+    results: Iterable[Any]
+    if n_jobs != 1 and len(items) > 1 and _installed("joblib"):
+        import joblib
+
+        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+        results = parallel(joblib.delayed(work)(item) for item in items)
+    else:
+        results = (work(item) for item in items)
+    try:
+        if progress is False or not _installed("tqdm"):
+            return list(results)
+        from tqdm import tqdm
+
+        with tqdm(results, label, len(items), leave=False, disable=progress and False) as bar:
+            return list(bar)
+    finally:
+        results.close()  # type: ignore[attr-defined]
+
+
+def seeds(seed: int, count: Any, argument: str) -> list[np.random.SeedSequence]:
+    """Return an independent seed for each replicate."""
+    if not isinstance(count, Integral) or isinstance(count, bool) or int(count) < 1:
+        raise ValueError(f"{argument} must be a whole number of replicates, not {count!r}.")
+    return np.random.SeedSequence(seed).spawn(int(count))
+
+
+def refit(bound: Bound, request: Request, start: np.ndarray) -> Fit | Failure:
+    """Fit from `start`, and if that gives no maximum, from the data's own starts.
+
+    The observed information is computed only where first-order convergence is in doubt.
+    """
+    request, failure = request.for_refits(), Failure("")
+    for given, cov_type in ((start, None), (None, "oim")):
+        try:
+            fit = run_fit(bound, replace(request, cov_type=cov_type), [given])
+        except ValueError as error:
+            failure = Failure(str(error))
+            continue
+        if fit.converged:
+            return fit
+        failure = Failure(f"not converged ({fit.reason})")
+    return failure
+
+
+def describe_failures(outcomes: Sequence[Any], what: str) -> str:
+    """Return a sentence on the failures among `outcomes`, or nothing."""
+    causes = Counter(outcome for outcome in outcomes if isinstance(outcome, Failure))
+    if not causes:
+        return ""
+    detail = "; ".join(f"{count} x {cause.rstrip('.')}" for cause, count in causes.most_common(3))
+    return f"{causes.total()} of {len(outcomes)} {what} failed and are left out: {detail}."
+
+
+def _installed(name: str) -> bool:
+    try:
+        return find_spec(name) is not None
+    except (ImportError, ValueError):
+        return False

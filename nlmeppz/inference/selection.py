@@ -1,0 +1,168 @@
+"""Finding a pattern of zeros from the data."""
+
+import textwrap
+import warnings
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.stats.multitest import multipletests
+
+from nlmeppz._messages import check_choice
+from nlmeppz.binding.bound import Bound
+from nlmeppz.binding.fitting import Request, run_fit
+from nlmeppz.covariance.conditional import fit_pattern
+from nlmeppz.covariance.pattern import Pattern, correlation
+from nlmeppz.estimation.records import REASONS, Fit
+from nlmeppz.exceptions import ReplicateWarning
+from nlmeppz.inference.replicates import Failure, describe_failures, refit, run_each
+from nlmeppz.inference.wald import critical_value, project
+from nlmeppz.inference.zeros import without_zeros
+
+_INDETERMINATE = 0.25
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ZeroSelection:
+    """A proposed pattern of zeros, as `select_zeros` returns it.
+
+    Attributes
+    ----------
+    mask : DataFrame of bool
+        True at each zero, as `cov_zeros` takes it.
+    table : DataFrame
+        The evidence, for each pair of effects.
+    method : str
+    notes : tuple of str
+    """
+
+    mask: pd.DataFrame
+    table: pd.DataFrame
+    method: str
+    notes: tuple[str, ...]
+
+    @property
+    def zeros(self) -> list[tuple[str, str]]:
+        """The pairs at which the mask is True."""
+        return list(self.table.index[self.table["zero"]])
+
+    def __repr__(self) -> str:
+        title = {"sin": "simultaneous tests", "bic": "a BIC search"}[self.method]
+        table = self.table.to_string(float_format="{:.3g}".format)
+        notes = (textwrap.fill(f"Note: {note}", 78) for note in self.notes)
+        return "\n".join([f"Zeros proposed by {title}", table, f"cov_zeros={self.zeros}", *notes])
+
+
+class _Patterns:
+    """Fits of patterns near the unconstrained one, each made once. A pattern is a set of pairs."""
+
+    def __init__(self, bound: Bound, full: Fit, n_jobs: int | None, progress: bool | None) -> None:
+        self.bound, self.full, self.n_jobs, self.progress = bound, full, n_jobs, progress
+        self.outcomes: dict[frozenset[int], float | Failure] = {frozenset(): full.llf}
+
+    def llf(self, patterns: list[frozenset[int]]) -> np.ndarray:
+        new = [pattern for pattern in patterns if pattern not in self.outcomes]
+        work = partial(_fit_pattern, self.bound, self.full.params)
+        self.outcomes.update(zip(new, run_each(work, new, self.n_jobs, self.progress, "Patterns")))
+        found = (self.outcomes[pattern] for pattern in patterns)
+        return np.array([np.nan if isinstance(value, Failure) else value for value in found])
+
+
+def select_zeros(
+    bound: Bound, method: str, alpha: float, n_jobs: int | None, progress: bool | None
+) -> ZeroSelection:
+    check_choice("method", method, ("sin", "bic"))
+    critical_value(alpha)
+    bound = without_zeros(bound)
+    pattern = bound.problem.parameters.pattern
+    if pattern.size < 2:
+        raise ValueError("The model has one random effect, so there is no covariance to select.")
+    full = run_fit(bound, Request(), [None])
+    if not full.converged:
+        raise ValueError(f"The fit without zeros did not converge. {REASONS[full.reason]}")
+    patterns = _Patterns(bound, full, n_jobs, progress)
+    table = _simultaneous_tests(patterns, alpha)
+    notes = ["A test of these zeros on the same data is not valid, because the data chose them."]
+    if method == "bic":
+        start = frozenset(np.flatnonzero(table["pvalue_adjusted"] > _INDETERMINATE).tolist())
+        table = table[["corr"]].assign(**_bic_search(patterns, start, len(table)))
+    else:
+        notes.insert(0, "A zero marks a lack of evidence for a correlation, not evidence of none.")
+    if full.boundary.any():
+        notes.append("The fit without zeros has a singular covariance, so the evidence is rough.")
+    if failures := describe_failures(list(patterns.outcomes.values()), "fits"):
+        notes.append(failures)
+        warnings.warn(failures, ReplicateWarning, stacklevel=3)
+    zeros = _pattern(pattern, frozenset(np.flatnonzero(table["zero"]).tolist())).zeros
+    names = list(pattern.names)
+    return ZeroSelection(pd.DataFrame(zeros, names, names), table, method, tuple(notes))
+
+
+def _simultaneous_tests(patterns: _Patterns, alpha: float) -> pd.DataFrame:
+    """Test each correlation on Fisher's z scale, with Holm's step-down of Šidák's correction.
+
+    Errors come from the fit, since the effects are not observed. Those of a singular fit are no
+    guide, so there the signed root of a likelihood ratio takes the place of z.
+    """
+    parameters, full = patterns.bound.problem.parameters, patterns.full
+    sigma, names = parameters.sigma(full.params), np.array(parameters.pattern.names, dtype=object)
+    rows, columns = np.tril_indices(len(sigma), -1)
+    corr, each = correlation(sigma)[rows, columns], np.arange(len(rows))
+    slopes = np.zeros((len(rows), parameters.size))
+    entries = np.setdiff1d(np.arange(parameters.size)[parameters.cov], parameters.variances)
+    slopes[each, entries] = (sigma[rows, rows] * sigma[columns, columns]) ** -0.5
+    for side in (rows, columns):
+        slopes[each, parameters.variances[side]] = -corr / (2 * sigma[side, side])
+    z = np.arctanh(corr) * (1 - corr**2) / np.sqrt(np.abs(project(full.cov, slopes).diagonal()))
+    doubtful = np.flatnonzero(full.boundary[rows] | full.boundary[columns] | np.isnan(z))
+    loss = full.llf - patterns.llf([frozenset([int(k)]) for k in doubtful])
+    z[doubtful] = np.sign(corr[doubtful]) * np.sqrt(2 * loss.clip(0))
+    pvalue = 2 * stats.norm.sf(np.abs(z))
+    with np.errstate(divide="ignore"):
+        adjusted = multipletests(np.nan_to_num(pvalue, nan=1), method="holm-sidak")[1]
+    adjusted[np.isnan(pvalue)] = np.nan
+    verdicts = [adjusted <= alpha, adjusted > max(_INDETERMINATE, alpha)]
+    return pd.DataFrame(
+        {
+            "corr": corr,
+            "z": z,
+            "pvalue": pvalue,
+            "pvalue_adjusted": adjusted,
+            "verdict": np.select(verdicts, ["significant", "not significant"], "indeterminate"),
+            "zero": adjusted > alpha,
+        },
+        pd.MultiIndex.from_arrays([names[columns], names[rows]]),
+    )
+
+
+def _bic_search(patterns: _Patterns, current: frozenset[int], count: int) -> dict[str, np.ndarray]:
+    """Change the one pair that lowers BIC most, until none does."""
+    penalty = np.log(len(patterns.bound.problem.layout.group))
+    while True:
+        around = [current, *(current ^ {k} for k in range(count))]
+        bic = -2 * patterns.llf(around) - penalty * np.array([len(zeros) for zeros in around])
+        if np.isnan(bic).all():
+            current = frozenset()
+        elif (best := int(np.nanargmin(bic))) == 0:
+            zero = np.isin(np.arange(count), list(current))
+            return {"bic_zero_minus_free": np.where(zero, -1, 1) * (bic[1:] - bic[0]), "zero": zero}
+        else:
+            current = around[best]
+
+
+def _pattern(full: Pattern, pairs: frozenset[int]) -> Pattern:
+    rows, columns = (side[sorted(pairs)] for side in np.tril_indices(full.size, -1))
+    zeros = np.zeros_like(full.zeros)
+    zeros[rows, columns] = zeros[columns, rows] = True
+    return full.with_zeros(zeros)
+
+
+def _fit_pattern(bound: Bound, params: np.ndarray, pairs: frozenset[int]) -> float | Failure:
+    parameters = bound.problem.parameters
+    pattern, sigma = _pattern(parameters.pattern, pairs), parameters.sigma(params)
+    sigma = fit_pattern(sigma + 0.02 * np.diag(sigma.diagonal()), pattern, maxiter=50)[0]
+    start = np.concatenate([params[parameters.beta], sigma[pattern.free], params[parameters.theta]])
+    fit = refit(bound.with_pattern(pattern), Request(), start)
+    return fit if isinstance(fit, Failure) else fit.llf

@@ -1,0 +1,337 @@
+"""The model class."""
+
+import sys
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlmeppz._messages import suggestion
+from nlmeppz.binding.arrays import join_arrays, mean_formula
+from nlmeppz.binding.blueprint import Specification
+from nlmeppz.binding.bound import Bound
+from nlmeppz.binding.description import Description, Fitted
+from nlmeppz.binding.fitting import Request, check_range, read_params, run_fit
+from nlmeppz.binding.table import as_frame, read_groups, read_subset
+from nlmeppz.inference.selection import ZeroSelection, select_zeros
+from nlmeppz.results import NonlinearMixedPPZResults
+from nlmeppz.surface import LikelihoodSurface
+
+_KEYWORDS = {field.name for field in fields(Specification)} - {"formula", "groups", "exog_names"}
+
+
+class NonlinearMixedPPZ(LikelihoodSurface):
+    r"""A nonlinear mixed-effects model with prescribed zeros in the random effects' covariance.
+
+    For group :math:`i`,
+
+    .. math::
+
+        y_i = F(x_i) + g(x_i, \theta)\,\varepsilon_i, \qquad
+        \operatorname{link}(x_i) = X_i\beta + b_i, \qquad b_i \sim N(0, \Sigma).
+
+    Most models are made by `from_formula`. This constructor takes arrays.
+
+    Parameters
+    ----------
+    endog : array_like, (rows,)
+    exog : array_like or DataFrame, (rows,) or (rows, k)
+        Columns without names are ``x``, or ``x1``, ``x2`` and so on.
+    groups : array_like, (rows,), or str
+        Each row's label, or a column of `exog`.
+    mean : str or callable
+        An expression such as ``"a * exp(-k * x)"``, or a function such as ``mean(x, a, k)``. The
+        function's arguments are matched by name to the parameters and columns, and the first, if it
+        is neither, receives `exog`. It gets arrays of one length and must treat each row alone.
+    subset, eval_env, **options
+        As for `from_formula`.
+
+    Attributes
+    ----------
+    formula : str
+    param_names : list of str
+        The entries of ``params``, in order.
+    nobs, ngroups : int
+    groups : ndarray
+        The label of each row of `endog`.
+    """
+
+    __module__ = "nlmeppz"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        mean: str | Callable[..., Any] | None = None,
+        *,
+        subset: Any = None,
+        eval_env: Any = 0,
+        **options: Any,
+    ) -> None:
+        _refuse_unknown(options)
+        frame, responses, columns = join_arrays(endog, exog, mean)
+        formula = mean_formula(mean, responses, columns, options)
+        namespace = {"mean": mean} if callable(mean) else {}
+        scope = ChainMap(namespace, _namespace(eval_env))  # type: ignore[arg-type]
+        bound = _bind(formula, frame, groups, subset, scope, {**options, "exog_names": columns})
+        self._attach(Description.of(bound), bound)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        groups: Any,
+        fixed: str | list[str] | None = None,
+        random: Any = None,
+        cov_zeros: Any = None,
+        start: Mapping[str, float] | None = None,
+        error: str | Mapping[str, str] = "additive",
+        dist: str = "normal",
+        corr: str | None = None,
+        resid_zeros: Any = "diagonal",
+        censored: Any = None,
+        events: str | Mapping[str, Any] | None = None,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+        **unknown: Any,
+    ) -> "NonlinearMixedPPZ":
+        """Make a model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            Lines: ``y ~ expr`` for a response, ``name = expr`` for a definition, and
+            ``d/dt(state) = expr`` for a differential equation. It is code, so trust its source.
+        data : DataFrame
+        groups : str or array_like
+            A column's name, or each row's label.
+        fixed : str or list of str, optional
+            Lines such as ``"log(V) + log(CL) ~ np.log(Wt / 70)"``: parameters with their links
+            (log, logit, probit or none), then patsy terms.
+        random : list of str, optional
+            The parameters that have a random effect, in the order of Σ. By default all.
+        cov_zeros : pairs of names, boolean matrix, DataFrame, "diagonal" or None
+            Where Σ is zero.
+        start : dict, optional
+            Rough values by name, on the natural scale. A name here declares a parameter.
+        error : str or dict
+            "additive", "proportional", "combined", "power", "exponential" or ``"sd ~ expr"``; or
+            a dict with one for each response.
+        dist : {"normal", "t", "laplace"}
+        corr : str, optional
+            ``"ar1(Time)"`` for residuals whose correlation is ``rho ** abs(Δt)``.
+        resid_zeros
+            The zeros of the covariance between responses on one row, in the forms of `cov_zeros`.
+        censored : str, array_like or dict, optional
+            A column that is 1 where the response holds a limit that the value is below, -1 where
+            above, and 0 elsewhere; or a dict with a column for some of the responses.
+        events : "nonmem" or dict, optional
+            The columns of dose records, for the keys time, amt, rate, evid, mdv, cmt, ii, addl, ss.
+        subset : array_like, optional
+            A boolean mask, or index labels, of the rows to use.
+        missing : {"drop", "raise"}
+            What to do with rows that lack a value of a used column.
+        eval_env : int, dict or patsy EvalEnvironment
+            Where to find your own functions: so many frames above the caller, or nowhere for -1.
+        **unknown
+            Refused, with the nearest keyword.
+
+        Returns
+        -------
+        NonlinearMixedPPZ
+
+        Raises
+        ------
+        ValueError
+            For bad input; a `FormulaError` shows the place in the formula.
+        """
+        options = {name: value for name, value in locals().items() if name in _KEYWORDS}
+        _refuse_unknown(unknown)
+        bound = _bind(formula, as_frame(data), groups, subset, _namespace(eval_env), options)
+        return cls._of(Description.of(bound), bound)
+
+    def fit(
+        self,
+        method: str = "em",
+        start_params: Any = None,
+        maxiter: int | None = None,
+        seed: Any = 0,
+        cov_type: str = "oim",
+        disp: bool = False,
+        callback: Callable[[np.ndarray], Any] | None = None,
+        **options: Any,
+    ) -> NonlinearMixedPPZResults:
+        """Fit by maximum likelihood.
+
+        Parameters
+        ----------
+        method : {"em", "mcem", "saem", "laplace"}
+            "em" is deterministic, and reaches the exact maximum. "mcem" is the paper's Monte Carlo
+            EM and "saem" stochastic approximation EM, both with ICF. "laplace" approximates.
+        start_params : array_like, Series or dict, optional
+            All of ``params`` in order, or some by name.
+        maxiter : int, optional
+            By default 300; "mcem" runs 400 iterations and "saem" 500.
+        seed : int or numpy Generator
+            For "mcem" and "saem".
+        cov_type : {"oim", "opg", "robust"}
+            The observed information, the outer product of the groups' scores, or their sandwich.
+        disp : bool
+            Print progress.
+        callback : callable, optional
+            Called with the parameters after each iteration.
+        **options
+            ``llf_tol``, the integration error to aim at: by default 0.01, or 0.0001 a group past
+            100 groups. For "em", ``accelerate=False`` takes plain EM steps only.
+
+            For both stochastic methods: ``burn_in`` iterations of full steps (40% of `maxiter`),
+            then steps of ``step_scale / k ** step_power`` (1 and 0.8); and ``llf_gap`` (0.2), how
+            far below the maximum still counts as converged. For "mcem", ``chain_length`` (500)
+            and ``xtol`` (1e-5), the relative change at which it stops early. For "saem",
+            ``n_chains`` a group (600 in all, and at least 2).
+
+        Returns
+        -------
+        NonlinearMixedPPZResults
+
+        Warns
+        -----
+        ConvergenceWarning, IdentifiabilityWarning, BoundaryWarning, IntegrationWarning
+        """
+        options["maxiter"] = maxiter
+        return self._fit({}, method, start_params, seed, cov_type, disp, callback, options)
+
+    def fit_constrained(
+        self,
+        constraints: Mapping[str, float],
+        method: str = "em",
+        start_params: Any = None,
+        maxiter: int | None = None,
+        seed: Any = 0,
+        cov_type: str = "oim",
+        disp: bool = False,
+        callback: Callable[[np.ndarray], Any] | None = None,
+        **options: Any,
+    ) -> NonlinearMixedPPZResults:
+        """Fit with some parameters held at given values.
+
+        Parameters
+        ----------
+        constraints : dict
+            Values by their names in ``params``, and on its scale: ``{"log(CL):lwt": 0.75}``.
+        method, start_params, maxiter, seed, cov_type, disp, callback, **options
+            As for `fit`.
+
+        Returns
+        -------
+        NonlinearMixedPPZResults
+            The held values stand in ``params``, and do not count in AIC or BIC.
+        """
+        if not hasattr(constraints, "items"):
+            raise ValueError(
+                f"constraints must map names in params to values, not {constraints!r}."
+            )
+        options["maxiter"] = maxiter
+        return self._fit(constraints, method, start_params, seed, cov_type, disp, callback, options)
+
+    def select_zeros(
+        self,
+        method: str = "sin",
+        *,
+        alpha: float = 0.05,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> ZeroSelection:
+        """Propose a pattern of zeros from the data. The model's own `cov_zeros` play no part.
+
+        Parameters
+        ----------
+        method : {"sin", "bic"}
+            Drton and Perlman's simultaneous tests on the unconstrained fit, or a search that
+            changes one pair at a time while BIC falls.
+        alpha : float
+            For "sin", the chance allowed of keeping any covariance that is truly zero.
+        n_jobs, progress
+            As for the results' `bootstrap`.
+
+        Returns
+        -------
+        ZeroSelection
+            Its ``mask`` is ready for `cov_zeros`, and its ``table`` has the evidence.
+        """
+        return select_zeros(self._bound(), method, alpha, n_jobs, progress)
+
+    def _fit(
+        self,
+        constraints: Mapping[str, float],
+        method: str,
+        start_params: Any,
+        seed: Any,
+        cov_type: str,
+        disp: bool,
+        callback: Callable[[np.ndarray], Any] | None,
+        options: dict[str, Any],
+    ) -> NonlinearMixedPPZResults:
+        if start_params is None and not isinstance(method, str):
+            raise ValueError("fit's first argument is the method; give start_params by keyword.")
+        parameters, start = self._description.parameters, None
+        values = read_params(parameters, constraints, "fit_constrained", partial=True)
+        check_range(parameters, values, "fit_constrained")
+        held = {name: float(v) for name, v in zip(parameters.names, values) if not np.isnan(v)}
+        request = Request.read(method, cov_type, 0 if seed is None else seed, options, held)
+        if start_params is not None:
+            start = read_params(parameters, start_params, "start_params", partial=True)
+            check_range(parameters, start, "start_params")
+        fit = run_fit(self._bound(), request, [start], disp, callback)
+        results = NonlinearMixedPPZResults(
+            self, Fitted(self._description, request, fit, self._bound)
+        )
+        results._warn(stacklevel=4)
+        return results
+
+
+def _bind(
+    formula: str,
+    data: pd.DataFrame,
+    groups: Any,
+    subset: Any,
+    namespace: Mapping[str, Any],
+    options: dict[str, Any],
+) -> Bound:
+    labels = read_groups(groups, data)
+    if np.ndim(flags := options.get("censored")) == 1:
+        if len(flags) != len(data):  # type: ignore[arg-type]
+            raise ValueError(f"censored must name a column, or have {len(data)} values.")
+        name = "censored_" if "censored" in data.columns else "censored"
+        data = data.assign(**{name: read_groups(flags, data).array})
+        options = {**options, "censored": name}
+    if subset is not None:
+        chosen = read_subset(subset, data)
+        data, labels = data.iloc[chosen], labels.iloc[chosen]
+    column = groups if np.isscalar(groups) else None
+    return Bound(Specification(formula, column, **options), data, labels, namespace)
+
+
+def _namespace(eval_env: Any) -> Mapping[str, Any]:
+    """Return the names that a formula may use; depth 0 is the caller of our caller."""
+    if isinstance(eval_env, Mapping) or hasattr(eval_env, "namespace"):
+        return getattr(eval_env, "namespace", eval_env)
+    if eval_env is not None and not isinstance(eval_env, int):
+        raise ValueError("eval_env must be a depth, a dict or a patsy EvalEnvironment.")
+    if eval_env == -1:
+        return {}
+    frame = sys._getframe(2 + (eval_env or 0))
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def _refuse_unknown(options: Mapping[str, Any]) -> None:
+    for name in options.keys() - _KEYWORDS:
+        known = [*_KEYWORDS, "groups", "subset", "eval_env"]
+        raise ValueError(f"The model has no keyword {name!r}.{suggestion(name, known)}")

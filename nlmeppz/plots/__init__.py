@@ -1,0 +1,1 @@
+"""Plots of a fit, each a matplotlib Figure."""

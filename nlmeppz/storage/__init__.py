@@ -1,0 +1,1 @@
+"""Models and results as versioned states of built-in types and arrays."""
