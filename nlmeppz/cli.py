@@ -19,7 +19,7 @@ from nlmeppz import NonlinearMixedPPZ, NonlinearMixedPPZResults, __version__, re
 from nlmeppz._extras import require
 from nlmeppz._messages import check_choice
 from nlmeppz.inference.hypothesis import HypothesisTest
-from nlmeppz.modelfile import ModelFile, read_model_file, select_rows
+from nlmeppz.modelfile import ModelFile, locate, read_model_file, select_rows
 
 FAILED, NOT_CONVERGED, INTERRUPTED, BROKEN_PIPE = 1, 3, 130, 141
 
@@ -117,7 +117,7 @@ def _parser() -> argparse.ArgumentParser:
 def _path(text: str) -> Path:
     if not os.path.basename(text):
         raise argparse.ArgumentTypeError(f"{text!r} is not the name of a file")
-    return Path(os.path.expanduser(text))
+    return locate(text)
 
 
 def _demo(arguments: argparse.Namespace) -> int:

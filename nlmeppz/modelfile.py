@@ -1,5 +1,6 @@
 """A TOML model file, read as the keywords of `read_data`, `from_formula` and `fit`."""
 
+import os
 import re
 import tomllib
 from collections.abc import Mapping
@@ -87,7 +88,7 @@ def read_model_file(path: Path) -> ModelFile:
         return {key: value for key, value in given.items() if key in keys}
 
     return ModelFile(
-        data=path.parent / Path(given["data"]).expanduser() if "data" in given else None,
+        data=locate(given["data"], path.parent) if "data" in given else None,
         read={"groups": given["groups"], **part(READ_KEYS)},
         subset=given.get("subset"),
         model=part(MODEL_KEYS),
@@ -96,14 +97,22 @@ def read_model_file(path: Path) -> ModelFile:
     )
 
 
+def locate(name: str, folder: Path = Path()) -> Path:
+    """Return a file's path, with ``~`` for the home folder. Any other tilde is part of a name."""
+    path = folder / os.path.expanduser(name)
+    return path.absolute() if str(path).startswith("~") else path
+
+
 def select_rows(frame: pd.DataFrame, condition: str) -> pd.Series:
     """Evaluate a model file's `subset`, a condition in the syntax of ``DataFrame.query``."""
+    one_line = re.sub(r"\s", " ", condition)
     try:
-        chosen = frame.eval(condition, engine="python", local_dict={}, global_dict={})
+        chosen = frame.eval(one_line, engine="python", local_dict={}, global_dict={})
     except Exception as error:
-        unknown = re.match(r"name '(.+)' is not defined", str(error))
+        cause = error.msg if isinstance(error, SyntaxError) else str(error)
+        unknown = re.match(r"name '(.+)' is not defined", cause)
         near = suggestion(unknown[1], frame.columns) if unknown else ""
-        raise ValueError(f"subset = {condition!r} cannot be evaluated: {error}.{near}") from None
+        raise ValueError(f"subset = {condition!r} cannot be evaluated: {cause}.{near}") from None
     if not (isinstance(chosen, pd.Series) and pd.api.types.is_bool_dtype(chosen)):
         raise ValueError(
             f"subset must be true or false for each row, as 'Time > 0' is; {condition!r} is not."
@@ -181,6 +190,10 @@ def _check_type(what: str, value: Any, kinds: tuple[type, ...]) -> None:
     if type(value) not in kinds:
         wanted = "a number" if kinds == _NUMBER else " or ".join(_KINDS[kind] for kind in kinds)
         raise ValueError(f"{what} must be {wanted}, not {value!r}.")
+    if isinstance(value, int) and abs(value) >= 2**63:
+        raise ValueError(f"{what} is too large for a whole number.")
+    for item in value if isinstance(value, list) else ():
+        _check_type(f"an item of {what}", item, (str, int, float, bool, list))
 
 
 def _is_named_in_formulas(key: str, given: Mapping[str, Any]) -> bool:
