@@ -1,0 +1,160 @@
+"""The manual's code runs, and its tables agree with the package."""
+
+import inspect
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import nlmeppz
+from nlmeppz import NonlinearMixedPPZ, datasets, modelfile
+from nlmeppz.binding import blueprint
+from nlmeppz.binding.fitting import DEFAULTS
+from nlmeppz.cli import main
+from nlmeppz.formula import syntax
+from nlmeppz.formula.curves import CURVES
+from nlmeppz.inference.bootstrap import Bootstrap
+from nlmeppz.inference.hypothesis import HypothesisTest
+from nlmeppz.inference.prediction import Prediction
+from nlmeppz.inference.profile import Profile
+from nlmeppz.inference.selection import ZeroSelection
+
+DOCS = Path(__file__).parents[1] / "docs"
+PAGES = ["quickstart", "formula", "cli", "api", "other-tools", "dosing", "data"]
+EXAMPLES = {"dose_response": -806.0, "growth": -131.572, "pharmacokinetics": -437.84}
+
+pytestmark = pytest.mark.filterwarnings("ignore::nlmeppz.BoundaryWarning")
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def page(name):
+    return (DOCS / f"{name}.md").read_text(encoding="utf-8")
+
+
+def blocks(name, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page(name), re.DOTALL | re.MULTILINE)
+
+
+def section(name, heading):
+    return re.search(rf"^#+ {heading}\n(.*?)(?=^## |\Z)", page(name), re.DOTALL | re.MULTILINE)[1]
+
+
+def spelled(name, member):
+    """Return a name as the reference must write it: a function with its signature."""
+    if not inspect.isroutine(member):
+        return f"`{name}`"
+    signature = inspect.signature(member)
+    plain = [
+        argument.replace(annotation=argument.empty)
+        for argument in signature.parameters.values()
+        if argument.name not in ("self", "unknown")
+    ]
+    return f"`{name}{inspect.Signature(plain)}`".replace("'", '"')
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in DOCS.glob("examples/*.py")))
+def test_example_reaches_the_known_maximum(name):
+    res = runpy.run_path(str(DOCS / "examples" / f"{name}.py"))["res"]
+    assert res.converged
+    assert res.llf == pytest.approx(EXAMPLES[name], abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "llf"),
+    [
+        ("quickstart", -173.86),
+        ("formula", -131.572),
+        ("other-tools", -437.84),
+        ("dosing", None),
+        ("data", None),
+    ],
+)
+def test_python_blocks_run(name, llf):
+    datasets.load("theoph").to_csv("study.csv", index=False)
+    namespace = {}
+    exec("\n".join(blocks(name, "python")), namespace)
+    assert llf is None or namespace["res"].llf == pytest.approx(llf, abs=0.03)
+
+
+def test_model_file_runs(capsys):
+    assert main(["demo", "--write", "demo.toml"]) == 0
+    Path("model.toml").write_text(blocks("cli", "toml")[0])
+    assert main(["fit", "model.toml"]) == 0
+    assert re.search(r"No. Observations: +120", capsys.readouterr().out)
+
+
+def test_differential_equations_are_accepted():
+    pytest.importorskip("numba")
+    start = dict.fromkeys(["ka", "Vmax", "V", "Km", "tlag"], 1)
+    model = NonlinearMixedPPZ.from_formula(
+        blocks("dosing", "text")[0],
+        datasets.load("phenobarb"),
+        groups="Subject",
+        start=start,
+        events={"time": "time", "amt": "dose"},
+    )
+    assert (model.param_names[:5], model.nobs) == (list(start), 155)
+
+
+@pytest.mark.parametrize("name", CURVES)
+def test_curve_has_its_stated_slots_and_equation(name):
+    call, equation = re.search(rf"\| `({name}\(.*?\))` \| `(.*?)` \|", page("formula")).groups()
+    curve = CURVES[name]
+    assert call == f"{name}({', '.join(curve.data + curve.parameters)})"
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.uniform(0.5, 3, (8, 4)), columns=["x", "time", "dose", "y"])
+    values = dict(zip(curve.parameters, rng.uniform(0.5, 2, 4)))
+    model = NonlinearMixedPPZ.from_formula(
+        f"y ~ {call}", data, groups=[0, 1] * 4, random=curve.parameters[:1]
+    )
+    expected = eval(equation.replace("^", "**"), {"exp": np.exp, **values, **data})
+    found = model.predict([*values.values(), 1, 1], level="population")
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_stated_limits():
+    stated = re.findall(r"([\d,]+)(?: each)? \|$", section("formula", "Limits"), re.MULTILINE)
+    limits = [syntax.MAX_LENGTH, syntax.MAX_DEPTH, blueprint.MAX_PARAMETERS, blueprint.MAX_EFFECTS]
+    assert stated == [f"{limit:,}" for limit in limits]
+
+
+def test_every_key_and_option_is_listed():
+    assert [key for key in modelfile.KEYS.keys() - {"fit"} if f"`{key}`" not in page("cli")] == []
+    options = {name for defaults in DEFAULTS.values() for name in defaults}
+    assert [name for name in options if f"`{name}`" not in section("api", "Options of fit")] == []
+
+
+def test_every_public_name_is_listed_with_its_signature():
+    res = NonlinearMixedPPZ.from_formula(
+        "circumference ~ logistic(age, a, b, c)", datasets.load("orange"), groups="Tree", random="a"
+    ).fit()
+    returned = [HypothesisTest, Bootstrap, Profile, Prediction, ZeroSelection]
+    owners = {"Model": [res.model], "Results": [res], "Returned objects": returned}
+    wanted = [
+        (heading, spelled(name, getattr(owner, name)))
+        for heading in owners
+        for owner in owners[heading]
+        for name in dir(owner)
+        if not name.startswith("_")
+    ]
+    wanted += [("Package", spelled(name, getattr(nlmeppz, name))) for name in nlmeppz.__all__]
+    wanted += [
+        ("Package", spelled(f"datasets.{name}", getattr(datasets, name)))
+        for name in datasets.__all__
+    ]
+    assert [text for heading, text in wanted if text not in section("api", heading)] == []
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_somewhere(name):
+    for file, anchor in re.findall(r"\]\((?!http)([\w./-]*)(?:#([\w-]+))?\)", page(name)):
+        text = (DOCS / (file or f"{name}.md")).read_text(encoding="utf-8")
+        headings = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
+        assert anchor in ["", *(re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings)]
