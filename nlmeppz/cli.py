@@ -16,15 +16,13 @@ from typing import Any
 import pandas as pd
 
 from nlmeppz import NonlinearMixedPPZ, NonlinearMixedPPZResults, __version__, read_data
-from nlmeppz._extras import require
-from nlmeppz._messages import check_choice
 from nlmeppz.inference.hypothesis import HypothesisTest
 from nlmeppz.modelfile import ModelFile, locate, read_model_file, select_rows
+from nlmeppz.report.formats import choose_format
 
 FAILED, NOT_CONVERGED, INTERRUPTED, BROKEN_PIPE = 1, 3, 130, 141
 
 _DEMO = Path(__file__).parent / "datasets" / "demo.toml"
-_REPORT_NEEDS = {".html": ["matplotlib", "jinja2"], ".md": [], ".tex": [], ".xlsx": ["openpyxl"]}
 _EPILOG = """\
 A model file is code, and a saved result is a pickle: reading either can run
 anything, so use only those that you trust.
@@ -146,7 +144,7 @@ def _fit(arguments: argparse.Namespace) -> int:
         {"the model file": arguments.model, "the data": data, "the model file's data": file.data},
     )
     if arguments.report is not None:
-        _check_report(arguments.report)
+        choose_format(arguments.report)
 
     with redirect_stdout(sys.stderr):
         model = _model(file, data)
@@ -161,7 +159,7 @@ def _fit(arguments: argparse.Namespace) -> int:
             if arguments.save is not None:
                 results.save(arguments.save)
             if arguments.report is not None:
-                results.report(arguments.report)
+                results.report(arguments.report, test=file.lr_test is not False)
     finally:
         print((_as_json if arguments.json else _as_text)(results, test), flush=True)
     return 0 if results.converged else NOT_CONVERGED
@@ -199,12 +197,6 @@ def _check_outputs(outputs: dict[str, Path | None], inputs: dict[str, Path | Non
         if not all(os.access(place, os.W_OK) for place in places):
             raise ValueError(f"{flag} cannot write {path}: permission is denied.")
         taken[f"the file of {flag}"] = path
-
-
-def _check_report(path: Path) -> None:
-    check_choice("The ending of --report", path.suffix.lower(), _REPORT_NEEDS)
-    for module in _REPORT_NEEDS[path.suffix.lower()]:
-        require(module, f"A report in {path.suffix}")
 
 
 def _as_text(results: NonlinearMixedPPZResults, test: HypothesisTest | None) -> str:

@@ -68,7 +68,7 @@ class ModelFile:
     subset: str | None
     model: dict[str, Any]
     fit: dict[str, Any]
-    lr_test: bool
+    lr_test: bool | None
 
 
 def read_model_file(path: Path) -> ModelFile:
@@ -93,7 +93,7 @@ def read_model_file(path: Path) -> ModelFile:
         subset=given.get("subset"),
         model=part(MODEL_KEYS),
         fit=part(FIT_KEYS),
-        lr_test=given.get("lr_test", False),
+        lr_test=given.get("lr_test"),
     )
 
 

@@ -200,7 +200,7 @@ def test_incomplete_or_miscoded_model_files(refusal, folder, content, message):
         ("--save a.md --report a.md", "would overwrite the file of --report"),
         ("--save absent/fit.pkl", "there is no folder"),
         ("--save ..", "is a folder"),
-        ("--report fit.pdf", "'.html'"),
+        ("--report fit.pdf", ".html"),
         ("--report fit.html", "nlmeppz[report]"),
     ],
 )
@@ -213,6 +213,14 @@ def test_bad_paths_and_missing_extras(refusal, monkeypatch, flags, message):
 def test_report(fit, folder):
     assert fit("--report", "fit.md")[0] == 0
     assert "-131.57" in (folder / "fit.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(("line", "tested"), [("", True), ("lr_test = false", False)])
+def test_report_tests_the_zeros_unless_told_not_to(fit, folder, line, tested):
+    model = MODEL.replace('["asym"]', '["asym", "xmid"]') + f'cov_zeros = "diagonal"\n{line}'
+    (folder / "m.toml").write_text(model)
+    assert fit("--report", "fit.md")[0] == 0
+    assert ("Likelihood-ratio" in (folder / "fit.md").read_text(encoding="utf-8")) == tested
 
 
 @pytest.mark.parametrize(("error", "status"), [(OSError("Disk full"), 1), (KeyboardInterrupt, 130)])
