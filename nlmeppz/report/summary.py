@@ -8,7 +8,7 @@ from html import escape
 from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib.table import SimpleTable
 
-from nlmeppz.report.escaping import csv_cell, latex
+from nlmeppz.report.escaping import csv_cell, latex, printable
 from nlmeppz.report.tables import Table
 
 _WIDTH = 78
@@ -32,17 +32,14 @@ class Summary(statsmodels_summary.Summary):
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
-        grids = [[table.header] * bool(table.header) + table.shown() for table in self._tables]
-        sizes = [[max(map(len, column)) for column in zip(*grid)] for grid in grids]
-        width = max(_WIDTH, *(sum(size) + 2 * len(size) - 2 for size in sizes))
-        lines = [self._title.center(width).rstrip()]
-        for table, grid, size in zip(self._tables, grids, sizes):
+        blocks = [_columns(table) if table.header else _pairs(table) for table in self._tables]
+        width = max(_WIDTH, *(len(line) for block in blocks for line in block))
+        lines = [line.center(width).rstrip() for line in textwrap.wrap(self._title, width)]
+        for table, block in zip(self._tables, blocks):
             lines.append("=" * width)
-            if not table.header:
-                lines += _pairs(grid, size, width)
-                continue
-            body = _columns(grid, size, width)
-            lines += [table.title, body[0], "-" * width, *body[1:]]
+            if table.header:
+                block = [table.title, block[0], "-" * width, *block[1:]]
+            lines += block
         lines.append("=" * width)
         lines += [textwrap.fill(note, width, subsequent_indent="    ") for note in self._remarks()]
         return "\n".join(lines)
@@ -68,21 +65,7 @@ class Summary(statsmodels_summary.Summary):
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX, which needs the booktabs package."""
-        parts = []
-        for table in self._tables:
-            rows = [" & ".join(map(latex, row)) + r" \\" for row in [table.header, *table.shown()]]
-            columns = "l" + "r" * (len(table.header) - 1) if table.header else "lrlr"
-            parts += [
-                r"\begin{center}",
-                rf"\textbf{{{latex(table.title or self._title)}}}\par\nopagebreak\smallskip",
-                rf"\begin{{tabular}}{{{columns}}}",
-                r"\toprule",
-                *([rows[0], r"\midrule"] if table.header else []),
-                *rows[1:],
-                r"\bottomrule",
-                r"\end{tabular}",
-                r"\end{center}",
-            ]
+        parts = [latex_table(table, table.title or self._title) for table in self._tables]
         return "\n".join([*parts, *(rf"\noindent {latex(note)}\par" for note in self._remarks())])
 
     def as_csv(self) -> str:
@@ -110,19 +93,54 @@ class Summary(statsmodels_summary.Summary):
         return ["Notes:"] * bool(numbered) + numbered + (self.extra_txt or "").splitlines()
 
 
-def _columns(grid: list[list[str]], size: list[int], width: int) -> list[str]:
-    """Set labels left, and numbers right in columns of at least 11 where there is room."""
-    roomy = [max(k + 2, 11) for k in size[1:]]
-    widths = roomy if size[0] + sum(roomy) <= width else [k + 2 for k in size[1:]]
-    first = min(max(size[0], 12), width - sum(widths))
-    return [
-        (row[0].ljust(first) + "".join(map(str.rjust, row[1:], widths))).rstrip() for row in grid
+def latex_table(table: Table, title: str, long: bool = False) -> str:
+    """Return a table for booktabs; with `long`, a longtable that can run over pages."""
+    head, *rows = (" & ".join(map(latex, row)) + r" \\" for row in [table.header, *table.shown()])
+    columns = ["l" if left else "r" for left in table.flush_left]
+    for k, cells in enumerate(zip(*table.shown())):
+        if columns[k] == "l" and max(map(len, cells)) > (70 if k == 1 else 44):
+            columns[k] = rf"p{{{0.7 if k == 1 else 0.36}\linewidth}}"
+    top = [r"\toprule", *([head, r"\midrule"] if table.header else [])]
+    heading, layout = rf"\textbf{{{latex(title)}}}", "".join(columns)
+    if long:
+        caption = rf"\multicolumn{{{len(columns)}}}{{@{{}}l}}{{\rlap{{{heading}}}}} \\"
+        opening = [rf"\begin{{longtable}}[l]{{{layout}}}", *[caption] * bool(title)]
+        rows = [row + "*" for row in rows] if len(rows) <= 25 else rows
+        return "\n".join([*opening, *top, r"\endhead", *rows, r"\bottomrule", r"\end{longtable}"])
+    opening = [
+        r"\begin{center}",
+        rf"{heading}\par\nopagebreak\smallskip",
+        rf"\begin{{tabular}}{{{layout}}}",
     ]
+    return "\n".join([*opening, *top, *rows, r"\bottomrule", r"\end{tabular}", r"\end{center}"])
 
 
-def _pairs(grid: list[list[str]], size: list[int], width: int) -> list[str]:
-    left = size[0] + size[1] + 1 + (width - sum(size) - 5) // 2
+def _columns(table: Table) -> list[str]:
+    """Set labels left and numbers right. A label that leaves no room gets a line of its own."""
+    grid = [list(map(printable, row)) for row in [table.header, *table.shown()]]
+    size = [max(map(len, column)) for column in zip(*grid)]
+    roomy = [max(k + 2, 11) for k in size[1:]]
+    widths = roomy if size[0] + sum(roomy) <= _WIDTH else [k + 2 for k in size[1:]]
+    first, lines = max(min(max(size[0], 12), _WIDTH - sum(widths)), 0), []
+    for name, *cells in grid:
+        if len(name) > first:
+            lines += textwrap.wrap(name, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+            name = ""
+        lines.append((name.ljust(first) + "".join(map(str.rjust, cells, widths))).rstrip())
+    return lines
+
+
+def _pairs(table: Table) -> list[str]:
+    """Set two pairs of a label and a value on a line, or one where two do not fit."""
+    grid = [list(map(printable, row)) for row in table.shown()]
+    needs = [max(len(row[k]) + len(row[k + 1]) + 1 for row in grid) for k in (0, 2)]
+    if (spare := _WIDTH - 3 - sum(needs)) < 0:
+        pairs = (f"{row[k]:19}{row[k + 1]}" for k in (0, 2) for row in grid)
+        return [
+            x for pair in pairs for x in textwrap.wrap(pair, _WIDTH, subsequent_indent=" " * 19)
+        ]
+    left = needs[0] + spare // 2
     return [
-        f"{a}{b.rjust(left - len(a))}   {c}{d.rjust(width - left - 3 - len(c))}"
+        f"{a}{b.rjust(left - len(a))}   {c}{d.rjust(_WIDTH - left - 3 - len(c))}"
         for a, b, c, d in grid
     ]

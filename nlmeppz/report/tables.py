@@ -33,11 +33,27 @@ class Table:
 
     def shown(self) -> list[list[str]]:
         """Return the rows as text."""
-        digits = [_DIGITS.get(name, 5) for name in self.header or [""] * len(self.rows[0])]
-        return [[show(cell, count) for cell, count in zip(row, digits)] for row in self.rows]
+        names = self.header or [""] * len(self.rows[0])
+        return [list(map(_in_column, names, row)) for row in self.rows]
+
+    @property
+    def flush_left(self) -> list[bool]:
+        """Which columns hold words. A table without a header has pairs of a label and a value."""
+        count = len(self.rows[0])
+        return [k == 0 or (not self.header and (k == 2 or count == 2)) for k in range(count)]
 
 
-_DIGITS = {"z": 3, "P>|z|": 3, "std err": 3, "CV%": 3}
+P_VALUES = ("P>|z|", "p-value")
+_DIGITS = {"z": 3, "std err": 3, "CV%": 3, "statistic": 4, **dict.fromkeys(P_VALUES, 3)}
+
+
+def _in_column(name: str, cell: Any) -> str:
+    if isinstance(cell, float) and not isinstance(cell, Rounded):
+        if name in P_VALUES and cell < 1e-300:
+            return "<1e-300"
+        if name == "shrinkage %":
+            return f"{cell:z.1f}"
+    return show(cell, _DIGITS.get(name, 5))
 
 
 def show(cell: Any, digits: int = 5) -> str:
@@ -47,7 +63,7 @@ def show(cell: Any, digits: int = 5) -> str:
     if np.isnan(cell):
         return ""
     if isinstance(cell, Rounded):
-        return f"{cell:.3f}"
+        return f"{cell:z.3f}"
     if 10 ** (digits - 1) <= abs(cell) < 1e7:
         return f"{cell:.0f}"
     if cell != 0 and not 1e-3 <= abs(cell) < 1e7:

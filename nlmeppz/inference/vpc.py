@@ -1,0 +1,127 @@
+"""The numbers of a visual predictive check: statistics of the data, and of simulations like them."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from nlmeppz.binding.description import Fitted
+from nlmeppz.inference.residuals import check_nsim, means
+from nlmeppz.inference.simulation import (
+    add_errors,
+    censor,
+    censoring_limits,
+    draw_means,
+    natural_scale,
+)
+
+_AT_ONCE = 2_000_000
+
+
+@dataclass(frozen=True)
+class Check:
+    """Statistics in B bins: P percentiles, then the share of censored values.
+
+    Attributes
+    ----------
+    observed : ndarray, (B, P + 1)
+    simulated : ndarray, (3, B, P + 1)
+        The 2.5%, 50% and 97.5% points of each statistic over the simulated data sets.
+    values : list of ndarray
+        Each bin's observations, as they entered the percentiles.
+    """
+
+    observed: np.ndarray
+    simulated: np.ndarray
+    values: list[np.ndarray]
+
+
+def predictive_check(
+    fitted: Fitted, bins: list[np.ndarray], percentiles: Any, corrected: bool, nsim: int, seed: int
+) -> Check:
+    """Compare the observations at the positions in each of `bins` with simulated ones.
+
+    The simulations are censored and corrected just as the data are, so a true model passes.
+    """
+    check_nsim(nsim)
+    bound, rng, levels = fitted.bound, np.random.default_rng(seed), _read_percentiles(percentiles)
+    model, limits = bound.problem.error_model, censoring_limits(bound, bound)
+    factor, shift = np.ones((len(model.y), 1)), np.zeros((len(model.y), 1))
+    population = means(bound, fitted.x)
+    for rows in bins if corrected else ():
+        own = population[rows, None]
+        if (own > 0).all():
+            factor[rows] = np.median(own) / own
+        else:
+            shift[rows] = np.median(own) - own
+
+    def shown(y: np.ndarray) -> np.ndarray:
+        return natural_scale(bound, y) * factor + shift
+
+    def statistics(y: np.ndarray, flags: np.ndarray) -> np.ndarray:
+        return np.array(
+            [[*np.percentile(y[rows], levels, axis=0), (flags[rows] != 0).mean(0)] for rows in bins]
+        )
+
+    found, step = [], max(_AT_ONCE // len(model.y), 1)
+    with bound.explained():
+        errors = bound.problem.point(fitted.x).errors
+        for done in range(0, nsim, step):
+            mean = draw_means(bound, fitted.x, min(step, nsim - done), rng)[0]
+            y, flags = censor(add_errors(errors, mean, rng), limits)
+            found.append(statistics(shown(y), flags))
+    y = shown(model.y[:, None])
+    flags = np.zeros(y.shape) if model.censored is None else model.censored[:, None]
+    simulated = np.percentile(np.concatenate(found, axis=2), [2.5, 50, 97.5], axis=2)
+    return Check(statistics(y, flags)[..., 0], simulated, [y[rows, 0] for rows in bins])
+
+
+def cut(x: np.ndarray, bins: Any = None) -> list[np.ndarray]:
+    """Return the positions in each bin that is not empty, from a count, edges or neither."""
+    if bins is None or (isinstance(bins, Integral) and int(bins) > 0):
+        inner = _inner_edges(x, bins)
+    else:
+        edges = _floats(bins)
+        if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
+            raise ValueError(f"bins must be a whole number from 1, or rising edges, not {bins!r}.")
+        if x.min() < edges[0] or x.max() > edges[-1]:
+            raise ValueError(
+                f"bins run from {edges[0]:g} to {edges[-1]:g}, but the data from {x.min():g} to "
+                f"{x.max():g}. Give edges that cover them."
+            )
+        inner = edges[1:-1]
+    number = np.searchsorted(inner, x, side="right")
+    return [np.flatnonzero(number == k) for k in np.unique(number)]
+
+
+def _inner_edges(x: np.ndarray, count: int | None) -> np.ndarray:
+    """Make bins of like size that part at wide gaps, so that a sampling time stays whole."""
+    values, repeats = np.unique(x, return_counts=True)
+    if count is None:
+        planned = len(values) <= 20 and np.median(repeats) >= 4
+        count = len(values) if planned else int(np.clip(len(x) // 12, 2, 12))
+    if len(values) <= count:
+        return values[1:]
+    place, gaps, chosen = np.cumsum(repeats)[:-1] * count / len(x), np.diff(values), []
+    for target in range(1, count):
+        distance = np.abs(place - target)
+        near = distance <= max(1 / 3, distance.min())
+        chosen.append(np.where(near, gaps * (1 - 1e-3 * distance), -np.inf).argmax())
+    return values[1:][np.unique(chosen).astype(int)]
+
+
+def _read_percentiles(percentiles: Any) -> np.ndarray:
+    levels = np.atleast_1d(_floats(percentiles))
+    if levels.ndim != 1 or not len(levels) or not ((levels > 0) & (levels < 100)).all():
+        raise ValueError(f"percentiles must be numbers between 0 and 100, not {percentiles!r}.")
+    if levels.max() < 1:
+        raise ValueError(f"percentiles are per cent, as in (5, 50, 95), not {percentiles!r}.")
+    return levels
+
+
+def _floats(given: Any) -> np.ndarray:
+    try:
+        return np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        return np.array(np.nan)

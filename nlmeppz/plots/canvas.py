@@ -1,0 +1,110 @@
+"""Figures, panels, labels and colours that all plots share."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from nlmeppz._extras import require
+
+INK, BLUE, ORANGE, GREY = "#22272e", "#0b6bb0", "#d55e00", "#7d858f"
+OFFSCREEN = object()
+"""As `ax`, asks for a figure that pyplot does not know of, and so never shows."""
+
+_LITERAL = {"parse_math": False, "usetex": False}
+
+
+class Canvas:
+    """Panels in reading order: on a new figure, on the caller's axes, or in the place of one.
+
+    `size` is a panel's width and height in inches, and `grid` goes to `subplots`.
+    """
+
+    def __init__(
+        self, ax: Any, count: int, columns: int = 1, size: tuple = (6.0, 4.0), **grid: Any
+    ) -> None:
+        axes_type = require("matplotlib.axes", "Plotting").Axes
+        self.own, self.columns = ax is None or ax is OFFSCREEN, min(columns, count)
+        shape = -(-count // self.columns), self.columns
+        if self.own:
+            module = require("matplotlib.pyplot" if ax is None else "matplotlib.figure", "Plotting")
+            inches = size[0] * shape[1] + 0.5, size[1] * shape[0] + 0.6
+            make = module.figure if ax is None else module.Figure
+            axes = make(figsize=inches, layout="constrained").subplots(*shape, **grid)
+        else:
+            axes = np.ravel(ax)
+            if not all(isinstance(one, axes_type) for one in axes):
+                raise ValueError(f"ax must be matplotlib Axes, not {type(ax).__name__}.")
+            if len(axes) == 1 < count and (place := axes[0].get_subplotspec()) is not None:
+                ratios = grid.pop("height_ratios", None)
+                whole, axes = axes[0], place.subgridspec(*shape, height_ratios=ratios)
+                axes = axes.subplots(**grid)
+                whole.remove()
+            elif len(axes) < count:
+                raise ValueError(f"This plot has {count} panels, but ax holds {len(axes)}.")
+            else:
+                axes, self.columns = axes[:count], 1
+        self.axes: list[Any] = list(np.ravel(axes))
+        self.figure: Any = self.axes[0].figure.figure
+        while len(self.axes) > count:
+            self.axes.pop().remove()
+            self.axes[len(self.axes) - self.columns].tick_params(labelbottom=True)
+        for panel in self.axes if self.own else ():
+            panel.spines[["top", "right"]].set_visible(False)
+            panel.tick_params(labelsize="small")
+
+    def label_edges(self, x: Any, y: Any = None) -> None:
+        """Name the axes of the lowest and of the leftmost panels."""
+        for k, panel in enumerate(self.axes):
+            lowest, leftmost = k + self.columns >= len(self.axes), k % self.columns == 0
+            label(panel, x if lowest else None, y if leftmost else None)
+
+    def legend(self, title: str | None = None) -> None:
+        """Explain each mark once: above the panels, or in the first of the caller's."""
+        marks = {}
+        for panel in self.axes:
+            handles, names = panel.get_legend_handles_labels()
+            marks.update(zip(names, handles))
+        style = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
+        if self.own and marks:
+            room = max(int(self.figure.get_figwidth() * 12 / (max(map(len, marks)) + 6)), 1)
+            style |= {"loc": "outside upper center", "ncols": room}
+        if marks:
+            owner = self.figure if self.own else self.axes[0]
+            legend = owner.legend(marks.values(), marks, title=title, **style)
+            for text in legend.get_texts():
+                text.update(_LITERAL)
+
+
+def label(panel: Any, x: Any = None, y: Any = None, title: Any = None, small: bool = False) -> None:
+    """Write the user's names as they are, never as mathtext. A long one is wrapped."""
+    size = "small" if small else "medium"
+    room = panel.get_position().width * panel.figure.figure.get_figwidth() * (15 if small else 13)
+    for write, text in ((panel.set_xlabel, x), (panel.set_ylabel, y), (panel.set_title, title)):
+        if text is not None:
+            lines = textwrap.fill(str(text), max(int(room), 16), max_lines=3, placeholder="…")
+            write(lines, fontsize=size, **_LITERAL)
+
+
+def dots(count: int) -> dict[str, Any]:
+    """Return a style for so many points, lighter and smaller as they crowd."""
+    crowd = np.clip(np.log10(max(count, 1) / 100) / 2, 0, 1)
+    return {
+        "linestyle": "none",
+        "markersize": 4 - 2.2 * crowd,
+        "markeredgewidth": 0,
+        "alpha": 0.75 - 0.55 * crowd,
+        "rasterized": count > 5000,
+    }
+
+
+def points(
+    panel: Any, x: np.ndarray, y: np.ndarray, side: np.ndarray, name: str, **style: Any
+) -> None:
+    """Draw points, and the censored ones as triangles that point beyond their limit."""
+    style = {**dots(len(x)), "color": INK, **style}
+    panel.plot(x[side == 0], y[side == 0], marker="o", label=name, **style)
+    style |= {"color": ORANGE, "markersize": 1.3 * style["markersize"]}
+    for flag, marker, text in ((1, "v", "Below a limit"), (-1, "^", "Above a limit")):
+        if (own := side == flag).any():
+            panel.plot(x[own], y[own], marker=marker, label=text, **style)

@@ -1,0 +1,117 @@
+"""One response's observations, with the variables to plot them by."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlmeppz._messages import check_choice, listing, suggestion
+from nlmeppz.binding.bound import Bound
+from nlmeppz.binding.table import numbers
+
+
+class Observations:
+    """The observations of `response`, by default the first, along `x`.
+
+    Attributes
+    ----------
+    cells : ndarray of int
+        Their positions among the problem's observations.
+    x, y, group, side : ndarray
+        `y` is on the natural scale, and `side` is the censoring flag.
+    column
+        The column of the model that `x` is, or None.
+    """
+
+    def __init__(self, bound: Bound, response: str | None, x: Any) -> None:
+        names, cells, model = (
+            bound.blueprint.responses,
+            bound.assembly.cells,
+            bound.problem.error_model,
+        )
+        self.bound, self.name = bound, names[0] if response is None else response
+        check_choice("response", self.name, names)
+        self.number = names.index(self.name)
+        self.cells = np.flatnonzero(cells.response == self.number)
+        self.rows, self.y = cells.row[self.cells], bound.assembly.observed[self.cells]
+        self.group = bound.table.group[self.rows]
+        self.side = 0 * self.rows if model.censored is None else model.censored[self.cells]
+        x = self._default_x() if x is None else x
+        self.column = None if isinstance(x, pd.Series) else x
+        if x is None:
+            self.x_name = "Observation in its group"
+            self.x = 1.0 + np.arange(len(self.group)) - np.searchsorted(self.group, self.group)
+        else:
+            values = self.variable(x, "x")
+            self.x_name, self.x = values.name, numbers(values)
+
+    def variable(self, given: Any, argument: str) -> pd.Series:
+        """Return a column of the model, or a Series matched by index, at these observations."""
+        table = self.bound.table
+        if isinstance(given, pd.Series):
+            values = self._aligned(given, argument)
+        elif not np.isscalar(given):
+            raise ValueError(
+                f"{argument} must be a column's name, or a Series with the data's index, not a "
+                f"{type(given).__name__}."
+            )
+        elif given in table.frame.columns or given == table.labels.name:
+            values = table.frame.get(given, self.bound.groups).iloc[self.rows]
+        else:
+            raise ValueError(
+                f"{argument} is {given!r}, but the results keep only the columns that the model "
+                f"uses: {listing(table.frame.columns, 20)}.{suggestion(given, table.frame.columns)}"
+                f" Give another as a Series, as in {argument}=data[{given!r}]."
+            )
+        if (absent := values.isna().to_numpy()).any():
+            raise ValueError(
+                f"{argument} has no value in {table.describe_rows(self.rows[absent])}."
+            )
+        return values.rename(argument) if values.name is None else values
+
+    def scale_x(self, panel: Any) -> None:
+        """Give a logarithmic axis to values that rise by factors, as a series of doses does."""
+        values = np.unique(self.x)
+        skewed = len(values) > 3 and values[0] >= 0 and np.median(values) < 0.04 * values[-1]
+        if skewed and not self.bound.blueprint.events:
+            if values[0] > 0:
+                panel.set_xscale("log")
+            else:
+                panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(values[1])))
+
+    @property
+    def y_scale(self) -> str:
+        """The scale on which the errors add."""
+        return (
+            "log" if self.bound.blueprint.scatter.kinds[self.number] == "exponential" else "linear"
+        )
+
+    def _aligned(self, given: pd.Series, argument: str) -> pd.Series:
+        table, index = self.bound.table, self.bound.table.frame.index
+        if given.index.equals(index):
+            return given.iloc[self.rows]
+        if given.index.is_unique and index.is_unique:
+            if (lacking := ~index[self.rows].isin(given.index)).any():
+                rows = table.describe_rows(self.rows[lacking])
+                raise ValueError(f"{argument} is matched to the data by index, but lacks {rows}.")
+            return given.loc[index[self.rows]]
+        if len(given) > table.kept.max() and given.index[table.kept].equals(index):
+            return given.iloc[table.kept[self.rows]]
+        raise ValueError(
+            f"{argument} cannot be matched to the data, since labels repeat in the index. Fit "
+            "data.reset_index(drop=True), and take the Series from that."
+        )
+
+    def _default_x(self) -> Any:
+        """Return the time, or else the numeric column that varies most within groups."""
+        blueprint, frame = self.bound.blueprint, self.bound.table.frame.iloc[self.rows]
+        if (time := blueprint.events.get("time", blueprint.series_time)) is not None:
+            return time
+        structure = blueprint.structure
+        own = structure.graph.leaves([structure.responses[self.number].mean], "column")
+        variety = {
+            name: (frame[name].groupby(self.group).nunique().sum(), frame[name].nunique())
+            for name in [*own, *blueprint.covariates]
+            if pd.api.types.is_numeric_dtype(frame[name]) and frame[name].nunique() > 1
+        }
+        return max(variety, key=variety.__getitem__, default=None)

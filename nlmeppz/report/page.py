@@ -1,0 +1,129 @@
+"""The report as one HTML page, with its figures inside it."""
+
+import base64
+import io
+from collections.abc import Iterator
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nlmeppz._extras import require
+from nlmeppz.binding.description import Fitted
+from nlmeppz.inference.residuals import NSIM, means, residuals
+from nlmeppz.inference.vpc import cut
+from nlmeppz.plots.canvas import OFFSCREEN
+from nlmeppz.plots.convergence import plot_convergence
+from nlmeppz.plots.diagnostics import plot_diagnostics
+from nlmeppz.plots.effects import plot_random_effects
+from nlmeppz.plots.fits import PER_PAGE, plot_fit
+from nlmeppz.plots.observations import Observations
+from nlmeppz.plots.vpc import plot_vpc
+from nlmeppz.report.contents import Contents, has_data
+
+_MOST_GROUPS, _MOST_EFFECTS, _MOST_PARAMS = 64, 6, 23
+_DPI = 160
+
+
+class Picture(NamedTuple):
+    """A figure as a PNG in base 64, and its width in CSS pixels."""
+
+    title: str
+    caption: str
+    png: str
+    width: int
+
+
+def as_html(contents: Contents) -> bytes:
+    jinja2 = require("jinja2", "A report in .html")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    source = (files("nlmeppz.report") / "templates" / "report.html").read_text("utf-8")
+    page = environment.from_string(source)
+    return page.render(report=contents, pictures=list(_pictures(contents.fitted))).encode()
+
+
+def _pictures(fitted: Fitted) -> Iterator[Picture]:
+    if has_data(fitted):
+        iwres, npde = (residuals(fitted, kind, NSIM, 0) for kind in ("iwres", "npde"))
+        for response in fitted.description.responses:
+            seen = Observations(fitted.bound, response, None)
+            yield from _fits(fitted, seen)
+            yield _diagnostics(fitted, seen, iwres, npde)
+            yield _predictive_check(fitted, seen)
+        yield _effects(fitted)
+    free = np.array(fitted.parameters.names)[fitted.fit.free].tolist()
+    caption = "The estimates at each iteration. Dotted lines are the final values."
+    if len(free) > _MOST_PARAMS:
+        caption += f" These are the first {_MOST_PARAMS} of {len(free)} parameters."
+    figure = plot_convergence(fitted, free[:_MOST_PARAMS] or None, OFFSCREEN)
+    yield _picture("Convergence", caption, figure)
+
+
+def _fits(fitted: Fitted, seen: Observations) -> Iterator[Picture]:
+    groups = np.unique(seen.group)
+    caption = "Observations, with each group's own prediction and that of a typical group."
+    if len(groups) > _MOST_GROUPS:
+        count = 2 * PER_PAGE
+        caption += (
+            f" Shown are {count} of the {len(groups):,} groups, at even steps in their order."
+        )
+        groups = groups[np.linspace(0, len(groups) - 1, count).round().astype(int)]
+    for page in range(1, -(-len(groups) // PER_PAGE) + 1):
+        labels = seen.bound.table.labels[groups]
+        figure = plot_fit(fitted, seen, labels, page, PER_PAGE, OFFSCREEN)
+        title = f"Fits of {seen.name} by group" + ", continued" * (page > 1)
+        yield _picture(title, caption * (page == 1), figure)
+
+
+def _diagnostics(
+    fitted: Fitted, seen: Observations, iwres: np.ndarray, npde: np.ndarray
+) -> Picture:
+    own = npde[seen.cells]
+    caption = (
+        "IWRES are individual weighted residuals. Under the model, the normalised prediction "
+        "distribution errors (NPDE) have mean 0, SD 1 and no trend, and 5% lie beyond the dotted "
+        f"lines. Here their mean is {own.mean():z.2f} and their SD {own.std():.2f}, and "
+        f"{np.mean(np.abs(own) > 1.96):.1%} lie beyond."
+    )
+    if seen.side.any():
+        caption += " A censored value is shown at its limit, and drawn beyond it for its residual."
+    figure = plot_diagnostics(fitted, seen, iwres, npde, OFFSCREEN)
+    return _picture(f"Residuals of {seen.name}", caption, figure)
+
+
+def _predictive_check(fitted: Fitted, seen: Observations) -> Picture:
+    """Correct by the predictions if doses or covariates spread them within the bins."""
+    population = means(seen.bound, fitted.x)[seen.cells]
+    within = sum(len(rows) * population[rows].var() for rows in cut(seen.x))
+    corrected = within > 0.25 * len(population) * population.var() and (population > 0).all()
+    caption = (
+        "The data's percentiles in bins should lie mostly within the bands that 500 data sets "
+        "simulated from the fit give. About 1 in 20 falls outside by chance."
+    )
+    if corrected:
+        caption += " Values are scaled to their bin's median population prediction."
+    if seen.side.any():
+        caption += " Simulations are censored as the data are, so a band can collapse onto a limit."
+    figure = plot_vpc(fitted, seen, corrected=corrected, nsim=500, ax=OFFSCREEN)
+    return _picture(f"Visual predictive check of {seen.name}", caption, figure)
+
+
+def _effects(fitted: Fitted) -> Picture:
+    names = fitted.parameters.pattern.names
+    caption = (
+        "Each group's conditional means on the link scale, with the fitted normal distribution. "
+        "Shrinkage draws them together, and can correlate them where the effects are not."
+    )
+    if len(names) > _MOST_EFFECTS:
+        caption += f" These are the first {_MOST_EFFECTS} of {len(names)} effects."
+    figure = plot_random_effects(fitted, names[:_MOST_EFFECTS], OFFSCREEN)
+    return _picture("Random effects", caption, figure)
+
+
+def _picture(title: str, caption: str, figure: Any) -> Picture:
+    out = io.BytesIO()
+    figure.savefig(out, format="png", dpi=_DPI, facecolor="white", metadata={"Software": None})
+    png = base64.b64encode(out.getvalue()).decode()
+    return Picture(title, caption, png, round(92 * figure.get_figwidth()))

@@ -1,0 +1,92 @@
+"""What is needed to repeat a fit: its code, the versions, and a fingerprint of the data."""
+
+import platform
+import textwrap
+from dataclasses import fields
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from nlmeppz._messages import listing
+from nlmeppz._version import VERSION
+from nlmeppz.binding.blueprint import Specification
+from nlmeppz.binding.description import Fitted
+
+_WIDTH = 84
+
+
+def formula(given: Specification) -> str:
+    return textwrap.dedent(given.formula).strip()
+
+
+def script(fitted: Fitted) -> str:
+    """Return Python that makes `res` again from a frame called `data`."""
+    given, request = fitted.description.specification, fitted.request
+    lines = formula(given).splitlines(keepends=True)
+    arguments = ["\n    ".join(map(repr, lines)), "data"]
+    arguments.append(f"groups={'groups' if given.groups is None else repr(_plain(given.groups))}")
+    for field in fields(given):
+        value = getattr(given, field.name)
+        if (
+            field.name not in ("formula", "groups", "exog_names")
+            and value
+            and value != field.default
+        ):
+            arguments.append(_keyword(field.name, _plain(value)))
+    options = {"method": request.method, "cov_type": request.cov_type, **request.options}
+    if request.method in ("mcem", "saem"):
+        options["seed"] = request.seed
+    call = [repr(_plain(request.held))] * bool(request.held)
+    call += [f"{name}={value!r}" for name, value in options.items()]
+    return "\n".join(
+        [
+            "from nlmeppz import NonlinearMixedPPZ",
+            "",
+            "model = NonlinearMixedPPZ.from_formula(",
+            *(f"    {argument}," for argument in arguments),
+            ")",
+            f"res = model.{'fit_constrained' if request.held else 'fit'}({', '.join(call)})",
+        ]
+    )
+
+
+def remarks(fitted: Fitted) -> list[str]:
+    description = fitted.description
+    needs = "The frame called data holds the rows that were fitted"
+    if description.specification.groups is None:
+        needs += ", and groups their labels"
+    needs += ". A subset or start_params, if any was given, is not recorded."
+    if len(fitted.fit.effects) and (names := list(fitted.bound.blueprint.namespace)):
+        needs += f" The formulas take {listing(names, 20)} from the caller's namespace."
+    packages = (f"{n} {version(n)}" for n in ("numpy", "scipy", "pandas", "statsmodels", "patsy"))
+    return [
+        needs,
+        f"The responses' fingerprint is {description.data_digest}: a report on the same values in "
+        "the same groups shows the same one.",
+        f"Written by nlmeppz {VERSION} on Python {platform.python_version()}, with "
+        f"{', '.join(packages)}.",
+    ]
+
+
+def _keyword(name: str, value: Any) -> str:
+    """Write an argument, and break a long list or dict between its items."""
+    if len(text := f"{name}={value!r}") <= _WIDTH or not isinstance(value, list | dict):
+        return text
+    keyed = isinstance(value, dict)
+    lines = [""]
+    for item in (f"{key!r}: {value[key]!r}," if keyed else f"{key!r}," for key in value):
+        if lines[-1] and len(lines[-1]) + len(item) > _WIDTH - 8:
+            lines.append("")
+        lines[-1] += f" {item}"
+    opening, closing = "{}" if keyed else "[]"
+    return "\n".join([f"{name}={opening}", *(" " * 7 + line for line in lines), f"    {closing}"])
+
+
+def _plain(value: Any) -> Any:
+    """Return built-in types in the place of NumPy's, whose repr needs an import."""
+    if isinstance(value, dict):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
