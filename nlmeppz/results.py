@@ -49,6 +49,7 @@ class NonlinearMixedPPZResults(CheckedResults):
     """
 
     __module__ = "nlmeppz"
+    model: Any
 
     def __init__(self, model: Any, fitted: Fitted) -> None:
         super().__init__(model, fitted)
@@ -74,7 +75,7 @@ class NonlinearMixedPPZResults(CheckedResults):
     @property
     def fe_params(self) -> pd.Series:
         """The fixed effects, on the link scale."""
-        return self.params.iloc[self._fitted.parameters.beta]
+        return self.params.iloc[self._fitted.parameters.beta].copy()
 
     @property
     def cov_re(self) -> pd.DataFrame:
@@ -115,7 +116,11 @@ class NonlinearMixedPPZResults(CheckedResults):
 
     @property
     def shrinkage(self) -> pd.Series:
-        """1 - SD(`random_effects`) / SD in `cov_re`: the SD convention, as a share from 0 to 1."""
+        """1 - SD(`random_effects`) / SD in `cov_re`.
+
+        It is near 1 where the data say little about a group. The sample SD divides by one less
+        than the number of groups, so with rich data it can be slightly negative.
+        """
         if not len(self._fitted.fit.effects):
             self._fitted.binder()
         values = effects.shrinkage(self._fitted.fit.effects, self.cov_re.to_numpy())
@@ -157,9 +162,8 @@ class NonlinearMixedPPZResults(CheckedResults):
         -------
         HypothesisTest
         """
-        zeros.null_hypothesis(self._fitted)
-        other = self.unconstrained._fitted
-        return zeros.ratio_test(self._fitted, other, bootstrap, read_seed(seed), n_jobs, progress)
+        seed, other = read_seed(seed), self.unconstrained._fitted
+        return zeros.ratio_test(self._fitted, other, bootstrap, seed, n_jobs, progress)
 
     def wald_test_zeros(self) -> HypothesisTest:
         """Test the prescribed zeros jointly, from the estimates and errors of `unconstrained`."""
@@ -248,7 +252,7 @@ class NonlinearMixedPPZResults(CheckedResults):
         -------
         Series
             ``estimate``, ``std_err``, ``lower`` and ``upper``. The interval of an expression that
-            is always positive is made on the log scale.
+            is always positive is made on the log scale, and that of a parameter on its link's.
         """
         return Derived(self._fitted, expression).summary(alpha)
 
@@ -312,7 +316,12 @@ class NonlinearMixedPPZResults(CheckedResults):
         stored, results = read_stored(fname), object.__new__(cls)
         if stored.kind != "NonlinearMixedPPZResults":
             raise ValueError("The file holds a model that is not fitted. Read it with pickle.")
-        results.__setstate__(stored.state, eval_env)
+        if eval_env is not None and not isinstance(eval_env, Mapping):
+            raise ValueError("eval_env must be a dict from the names in the formula to functions.")
+        try:
+            results.__setstate__(stored.state, eval_env)
+        except KeyError as error:
+            raise ValueError(f"The file is damaged: it lacks the field {error}.") from error
         return results
 
     def remove_data(self) -> None:
@@ -333,7 +342,7 @@ class NonlinearMixedPPZResults(CheckedResults):
         binding, description = self.model._binding, self._fitted.description.without_zeros()
         binding = binding if isinstance(binding, str) else zeros.without_zeros(binding)
         model = self.model._of(description, binding)
-        request = self._fitted.request.for_refits()
+        model._stored, request = self.model._stored, self._fitted.request.for_refits()
         return NonlinearMixedPPZResults(model, Fitted(description, request, fit, model._bound))
 
     def _warn(self, stacklevel: int, subject: str = "") -> None:
@@ -344,10 +353,10 @@ class NonlinearMixedPPZResults(CheckedResults):
     def __getstate__(self) -> dict[str, Any]:
         other = self._unconstrained
         return {
-            **self.model.__getstate__(),
+            **self.model._state(self._fitted.fit.params),
             "request": storage.encode_request(self._fitted.request),
             "fit": storage.encode_fit(self._fitted.fit),
-            "unconstrained": other and storage.encode_fit(other._fitted.fit),
+            "unconstrained": None if other is None else storage.encode_fit(other._fitted.fit),
         }
 
     def __setstate__(
@@ -363,6 +372,11 @@ class NonlinearMixedPPZResults(CheckedResults):
         )
         if state["unconstrained"] is not None:
             self._unconstrained = self._related(storage.decode_fit(state["unconstrained"]))
+
+    def __copy__(self) -> "NonlinearMixedPPZResults":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
 
     def __deepcopy__(self, memo: dict) -> "NonlinearMixedPPZResults":
         other = NonlinearMixedPPZResults(copy.deepcopy(self.model, memo), self._fitted)

@@ -135,9 +135,12 @@ class LikelihoodSurface(LikelihoodModel):
         return parameters.slopes(parameters.natural(here.x))
 
     def __getstate__(self) -> dict[str, Any]:
-        data = (
-            storage.encode_data(self._binding) if isinstance(self._binding, Bound) else self._stored
-        )
+        return self._state(None)
+
+    def _state(self, params: np.ndarray | None) -> dict[str, Any]:
+        data = self._stored
+        if isinstance(self._binding, Bound):
+            data = storage.encode_data(self._binding, params)
         return storage.stamp(description=storage.encode_description(self._description), data=data)
 
     def __setstate__(
@@ -154,7 +157,11 @@ class LikelihoodSurface(LikelihoodModel):
                 binding, self._stored = str(error), state["data"]
         self._attach(description, binding)
 
-    def __deepcopy__(self, memo: dict) -> Self:
+    def __copy__(self) -> Self:
         other = self._of(self._description, self._binding)
         other._stored = self._stored
         return other
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        """Share the binding, which never changes and which patsy could not copy."""
+        return self.__copy__()

@@ -1,11 +1,13 @@
 """What summaries and tests need to know of a model, apart from its data."""
 
 import hashlib
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from nlmeppz.binding.blueprint import Specification
 from nlmeppz.binding.bound import Bound
@@ -32,7 +34,8 @@ class Description:
     counts : dict
         "nobs", "ngroups", "smallest" and "largest" group, "censored", "dropped_rows".
     data_digest, curve_digest : str
-        Equal for the same observations in any order, and for the same curve however it is written.
+        Equal for the same observations in any order, and for the same curve, however it is
+        written, on the same values of its columns. They are stored, so they must never change.
     """
 
     specification: Specification
@@ -111,28 +114,54 @@ class Fitted:
 
 
 def _data_digest(bound: Bound) -> str:
-    """Sum scrambled values within groups, then scrambled sums, so that no order matters."""
-    observed, model = bound.assembly.observed, bound.problem.error_model
-
-    def scrambled(bits: np.ndarray) -> np.ndarray:
-        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
-        return bits ^ (bits >> np.uint64(29))
-
-    bits = scrambled((observed + 0.0).view(np.uint64))
-    if model.censored is not None:
-        bits = scrambled(bits + model.censored.astype(np.uint64))
-    return f"{int(scrambled(np.add.reduceat(bits, bound.problem.layout.starts)).sum()):016x}"
+    bits, censored = _bits(bound.assembly.observed), bound.problem.error_model.censored
+    if censored is not None:
+        bits = _scrambled(bits + censored.astype(np.uint64))
+    return _unordered(bits, bound.problem.layout.group)
 
 
 def _curve_digest(bound: Bound) -> str:
     structure, names = bound.blueprint.structure, {id(op): n for n, op in OPERATIONS.items()}
+    spelling = "".join(bound.specification.formula.split())  # all that tells own functions apart
     digests: dict[int, str] = {}
     for position in structure.graph.needed(structure.outputs):
         node = structure.graph.nodes[position]
-        label = names.get(id(node.label), "function") if node.kind == "apply" else node.label
+        label = names.get(id(node.label), spelling) if node.kind == "apply" else node.label
+        if node.kind == "column":
+            label = _column_digest(bound, node.label)
         args = [digests[arg] for arg in node.args]
-        text = repr((node.kind, label, sorted(args) if label in ("add", "multiply") else args))
+        text = repr((node.kind, str(label), sorted(args) if label in ("add", "multiply") else args))
         digests[position] = hashlib.sha256(text.encode()).hexdigest()
     system = structure.dynamics.source if structure.dynamics else ""
-    text = repr((sorted(digests[node] for node in structure.outputs), system))
+    doses = sorted((role, _column_digest(bound, c)) for role, c in bound.blueprint.events.items())
+    text = repr((sorted(digests[node] for node in structure.outputs), system, doses))
     return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _column_digest(bound: Bound, name: str) -> str:
+    """Digest a column's values, each paired with the responses on its row."""
+    column = bound.table.frame[name]
+    if column.dtype.kind in "biuf":
+        values = column.to_numpy(float, na_value=np.nan)
+    else:
+        codes, levels = pd.factorize(column)
+        values = np.array([*(zlib.crc32(str(level).encode()) for level in levels), np.nan])[codes]
+    responses = _bits(bound.to_rows(bound.assembly.observed)).sum(axis=1)
+    return _unordered(_scrambled(_scrambled(responses) + _bits(values)), bound.table.group)
+
+
+def _unordered(bits: np.ndarray, group: np.ndarray) -> str:
+    """Sum within groups, then sum the scrambled sums, so that no order and no label matters."""
+    sums = np.zeros(group.max() + 1, dtype=np.uint64)
+    np.add.at(sums, group, bits)
+    return f"{int(_scrambled(sums).sum()):016x}"
+
+
+def _bits(values: np.ndarray) -> np.ndarray:
+    """Scramble floats, with one pattern for NaN and one for 0 whatever their signs."""
+    return _scrambled(np.where(np.isnan(values), np.inf, values + 0.0).view(np.uint64))
+
+
+def _scrambled(bits: np.ndarray) -> np.ndarray:
+    bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
+    return bits ^ (bits >> np.uint64(29))

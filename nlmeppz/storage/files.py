@@ -1,5 +1,6 @@
 """Files that are written whole or not at all."""
 
+import io
 import os
 import pickle
 import shutil
@@ -23,6 +24,8 @@ def write_whole(path: Any, content: bytes) -> None:
     if target.exists() and not target.is_file():
         target.write_bytes(content)  # a device or a pipe; a folder raises here
         return
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(f"{os.fspath(path)!r} is read-only.")
     scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with open(scratch, "xb") as file:
@@ -58,6 +61,8 @@ def read_stored(path: Any) -> Stored:
     if not hasattr(path, "read"):
         with open(Path(path).expanduser(), "rb") as file:
             return read_stored(file)
+    if isinstance(path, io.TextIOBase):
+        raise ValueError("Open the file in binary mode, 'rb', or give its path.")
     name = repr(str(path.name)) if hasattr(path, "name") else "The file"
     try:
         found = _Reader(path).load()

@@ -1,16 +1,15 @@
-"""The stored state, field by field. A change to it needs a new `FORMAT` and a migration."""
+"""The stored state, field by field. A change to it needs a new `FORMAT` and a migration.
 
-import importlib
-import pickle
-import sys
+The keys below are the format. They are spelt out so that it cannot follow a change of a class.
+"""
+
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import astuple
-from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
+from pandas.api.extensions import ExtensionDtype
 
+from nlmeppz._messages import listing
 from nlmeppz._version import VERSION
 from nlmeppz.binding.blueprint import Specification
 from nlmeppz.binding.bound import Bound
@@ -19,9 +18,64 @@ from nlmeppz.binding.fitting import Request
 from nlmeppz.covariance.pattern import Pattern
 from nlmeppz.estimation.records import Fit
 from nlmeppz.likelihood.parameters import Parameters, ResidualParameter
-from nlmeppz.storage.columns import decode_column, decode_frame, encode_column, encode_frame
+from nlmeppz.storage.columns import (
+    decode_column,
+    decode_frame,
+    encode_column,
+    encode_frame,
+    plain,
+)
+from nlmeppz.storage.references import refer, resolve
 
 FORMAT = 1
+
+_FIT = (
+    "params",
+    "free",
+    "llf",
+    "llf_error",
+    "reason",
+    "shortfall",
+    "boundary",
+    "at_bound",
+    "unidentified",
+    "cov",
+    "effects",
+    "effects_cov",
+    "steps",
+    "history",
+)
+_REQUEST = ("method", "cov_type", "seed", "options", "held")
+_SPECIFICATION = (
+    "formula",
+    "groups",
+    "fixed",
+    "random",
+    "cov_zeros",
+    "start",
+    "error",
+    "dist",
+    "corr",
+    "resid_zeros",
+    "censored",
+    "events",
+    "missing",
+    "exog_names",
+)
+_DESCRIPTION = (
+    "responses",
+    "links",
+    "owners",
+    "terms",
+    "factors",
+    "error_kinds",
+    "counts",
+    "dropped_columns",
+    "dropped_groups",
+    "data_digest",
+    "curve_digest",
+)
+_RESIDUAL = ("name", "kind", "power", "low", "high")
 
 
 def stamp(**parts: Any) -> dict[str, Any]:
@@ -39,57 +93,61 @@ def check_format(state: Any) -> None:
 
 
 def encode_fit(fit: Fit) -> dict[str, Any]:
-    return dict(vars(fit))
+    return _write(fit, _FIT)
 
 
 def decode_fit(state: dict[str, Any]) -> Fit:
-    return Fit(**state)
+    return Fit(**_read(state, _FIT))
 
 
 def encode_request(request: Request) -> dict[str, Any]:
-    return dict(vars(request))
+    return _write(request, _REQUEST)
 
 
 def decode_request(state: dict[str, Any]) -> Request:
-    return Request(**state)
+    return Request(**_read(state, _REQUEST))
 
 
 def encode_description(description: Description) -> dict[str, Any]:
     parameters = description.parameters
     patterns = (parameters.pattern, parameters.resid_pattern)
     return {
-        **vars(description),
-        "specification": description.specification.as_dict(),
+        **_write(description, _DESCRIPTION),
+        "specification": _write(description.specification, _SPECIFICATION),
         "parameters": {
-            "fixed": list(parameters.fixed),
-            "patterns": [p and (list(p.names), p.zeros) for p in patterns],
-            "residual": [astuple(parameter) for parameter in parameters.residual],
+            "fixed": plain(list(parameters.fixed)),
+            "patterns": [None if p is None else _write(p, ("names", "zeros")) for p in patterns],
+            "residual": [_write(parameter, _RESIDUAL) for parameter in parameters.residual],
         },
     }
 
 
 def decode_description(state: dict[str, Any]) -> Description:
     stored = state["parameters"]
-    pattern, shared = (p and Pattern(tuple(p[0]), p[1]) for p in stored["patterns"])
-    residual = tuple(ResidualParameter(*fields) for fields in stored["residual"])
+    pattern, shared = (p and Pattern(tuple(p["names"]), p["zeros"]) for p in stored["patterns"])
+    residual = tuple(ResidualParameter(**_read(one, _RESIDUAL)) for one in stored["residual"])
     return Description(
-        **{
-            **state,
-            "specification": Specification(**state["specification"]),
-            "parameters": Parameters(tuple(stored["fixed"]), pattern, residual, shared),
-        }
+        specification=Specification(**_read(state["specification"], _SPECIFICATION)),
+        parameters=Parameters(tuple(stored["fixed"]), pattern, residual, shared),
+        **_read(state, _DESCRIPTION),
     )
 
 
-def encode_data(bound: Bound) -> dict[str, Any]:
-    """Return the fitted rows, and what the formulas took from the caller's namespace."""
+def encode_data(bound: Bound, params: np.ndarray | None) -> dict[str, Any]:
+    """Return the fitted rows, and what the formulas took from the caller's namespace.
+
+    A function is stored by name and may be another one on loading. So with `params`, some
+    predictions are stored too, by which `decode_data` would notice.
+    """
+    namespace, check = bound.blueprint.namespace, None
+    if params is not None and _own_names(namespace):
+        check = {"params": plain(params), "predictions": _some_predictions(bound, params)}
     return {
         "frame": encode_frame(bound.table.frame),
         "groups": encode_column(bound.groups),
-        "groups_name": bound.table.labels.name,
-        "namespace": {
-            name: _refer(name, value) for name, value in bound.blueprint.namespace.items()
-        },
+        "groups_name": plain(bound.table.labels.name),
+        "namespace": {name: refer(name, value) for name, value in namespace.items()},
+        "check": check,
     }
 
 
@@ -97,47 +155,45 @@ def decode_data(state: dict[str, Any], description: Description, supplied: Mappi
     """Bind the model again; patsy learns its transforms anew from the same rows."""
     frame = decode_frame(state["frame"])
     groups = decode_column(state["groups"]).set_axis(frame.index).rename(state["groups_name"])
+    labels = groups.cat.categories
+    if isinstance(labels.dtype, ExtensionDtype) and labels.is_monotonic_increasing:
+        groups = groups.astype(labels.dtype)  # as categories, nullable labels would lose their type
     namespace = {
-        name: supplied[name] if name in supplied else _resolve(name, reference)
+        name: supplied[name] if name in supplied else resolve(name, reference)
         for name, reference in state["namespace"].items()
     }
     bound = Bound(description.specification, frame, groups, namespace)
     if bound.problem.parameters.names != description.parameters.names:
         raise ValueError("The saved data no longer give the saved parameters' names.")
+    if (check := state["check"]) is not None:
+        then, now = check["predictions"], _some_predictions(bound, check["params"])
+        floor = 1e-9 * np.abs(then[np.isfinite(then)]).max(initial=0)
+        if not np.allclose(now, then, rtol=1e-4, atol=floor, equal_nan=True):
+            raise ValueError(
+                f"The model no longer predicts what it did when it was saved, so a function "
+                f"has changed; it uses {listing(_own_names(namespace))}. Pass the original as "
+                "load(path, eval_env={name: ...}), or fit again."
+            )
     return bound
 
 
-def _refer(name: str, value: Any) -> tuple:
-    """Store a module or a function by its name, and anything else by value."""
-    if isinstance(value, ModuleType):
-        return "module", value.__name__
-    if isinstance(value, FunctionType):
-        reference = "attribute", value.__module__, value.__qualname__
-        with suppress(ValueError):
-            if _resolve(name, reference) is value:
-                return reference
-    elif isinstance(value, int | float | str | np.ndarray):
-        return "value", value
-    else:
-        with suppress(Exception):
-            return "pickle", pickle.dumps(value, protocol=4)
-    raise ValueError(
-        f"The model uses {name!r}, which cannot be saved: it is a lambda, a local function or "
-        "holds one. Define it at the top of a module, or save with remove_data=True."
-    )
+def _own_names(namespace: Mapping[str, Any]) -> list[str]:
+    return [name for name, value in namespace.items() if value is not np]
 
 
-def _resolve(name: str, reference: tuple) -> Any:
-    kind, where, *rest = reference
-    try:
-        if kind in ("value", "pickle"):
-            return where if kind == "value" else pickle.loads(where)
-        found = sys.modules.get(where) or importlib.import_module(where)
-        for attribute in rest[0].split(".") if rest else ():
-            found = getattr(found, attribute)
-        return found
-    except (ImportError, AttributeError) as error:
-        raise ValueError(
-            f"The model uses {name!r}, which cannot be found here ({error}). Pass it as "
-            f"load(path, eval_env={{{name!r}: ...}})."
-        ) from None
+def _some_predictions(bound: Bound, params: np.ndarray) -> np.ndarray:
+    """Return the population curve on up to 200 rows, spread over the data."""
+    problem = bound.problem
+    with bound.explained():
+        features = problem.fixed_features(params[problem.parameters.beta])
+        mean = problem.predict(features, np.zeros((problem.ngroups, len(problem.random), 1)))
+    values = bound.to_rows(mean[:, 0])[bound.table.measured]
+    return values[np.linspace(0, len(values) - 1, min(len(values), 200)).astype(int)]
+
+
+def _write(record: Any, keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: plain(getattr(record, key)) for key in keys}
+
+
+def _read(state: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: state[key] for key in keys}
