@@ -34,11 +34,8 @@ class Bootstrap:
     def __init__(self, fitted: Fitted, kind: str, outcomes: list[np.ndarray | Failure]) -> None:
         good = {k: found for k, found in enumerate(outcomes) if not isinstance(found, Failure)}
         names = fitted.parameters.names
-        self._fitted, self.kind, self._note = (
-            fitted,
-            kind,
-            describe_failures(outcomes, "replicates"),
-        )
+        self._fitted, self.kind = fitted, kind
+        self._note = describe_failures(outcomes, "replicates")
         self.params = pd.DataFrame(
             np.reshape(list(good.values()), (-1, len(names))), list(good), names
         )
@@ -64,11 +61,16 @@ class Bootstrap:
         return pd.DataFrame({"estimate": self._fitted.fit.params, **columns})
 
     def derived(self, expression: str, alpha: float = 0.05) -> pd.Series:
-        """Return the same for a function of the parameters, written as for the results' `derived`."""
+        """Return the same for a function of the parameters, as in the results' `derived`."""
         critical_value(alpha)
         function = Derived(self._fitted, expression)
         values, estimate = function.values(self.params.to_numpy()), function.summary(alpha)
-        estimate.iloc[1:] = [values.std(ddof=1), *np.quantile(values, [alpha / 2, 1 - alpha / 2])]
+        if undefined := np.count_nonzero(~np.isfinite(values)):
+            raise ValueError(
+                f"{expression!r} is not finite in {undefined} of the {len(values)} replicates."
+            )
+        spread = pd.Series(values, dtype=float)
+        estimate.iloc[1:] = [spread.std(), *spread.quantile([alpha / 2, 1 - alpha / 2])]
         return estimate
 
     def __repr__(self) -> str:

@@ -1,6 +1,7 @@
 """statsmodels' results interface, with each member that would be wrong here overridden."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,16 @@ class WaldResults(LikelihoodModelResults):
         if "params" in vars(self):
             raise ValueError("Results cannot take other estimates. Use fit(start_params=...).")
         super().initialize(model, params, **kwargs)
+
+    @property
+    def use_t(self) -> bool:
+        """False: `pvalues` and `conf_int` refer to the normal distribution."""
+        return False
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        if value:
+            raise ValueError("use_t cannot be set. Use t_test(..., use_t=True), or f_test.")
 
     @property
     def llf(self) -> float:
@@ -130,7 +141,8 @@ class WaldResults(LikelihoodModelResults):
             other is not None and r_matrix is None
         ):
             raise ValueError("Give column alone, or r_matrix with or without other.")
-        cov = self._fitted.fit.cov * (scale or 1.0) if cov_p is None else np.asarray(cov_p, float)
+        cov = self._fitted.fit.cov if cov_p is None else np.asarray(cov_p, dtype=float)
+        cov = cov * (1.0 if scale is None else scale)
         if r_matrix is not None:
             right = r_matrix if other is None else other
             product = wald.project(cov, np.atleast_2d(r_matrix), np.atleast_2d(right))
@@ -139,7 +151,7 @@ class WaldResults(LikelihoodModelResults):
         if column is None:
             return frame
         chosen = self._positions(column)
-        return frame.iloc[chosen, chosen] if np.ndim(column) else cov[chosen[0], chosen[0]]
+        return cov[chosen[0], chosen[0]] if np.isscalar(column) else frame.iloc[chosen, chosen]
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test each of some linear hypotheses.
@@ -206,8 +218,8 @@ class WaldResults(LikelihoodModelResults):
         extra_constraints : list of (name, hypothesis), optional
             Further tests.
         combine_terms : list of str, optional
-            For each, a joint test of the terms that contain it: ``["Wt"]`` tests a covariate on
-            all parameters at once.
+            For each, a joint test of the terms that contain it as a whole word: ``["Wt"]`` tests a
+            covariate on all parameters at once.
         scalar : bool
             Accepted for statsmodels' sake.
 
@@ -241,9 +253,14 @@ class WaldResults(LikelihoodModelResults):
         return wald.pairwise(self, self._fitted, term_name, method, alpha, factor_labels)
 
     def _positions(self, chosen: Any) -> list[int]:
+        every = np.arange(len(self.params))
+        if isinstance(chosen, slice) or np.asarray(chosen).dtype == bool:
+            if not isinstance(chosen, slice) and np.shape(chosen) != every.shape:
+                raise ValueError(f"A mask must have an entry for each of the {len(every)} params.")
+            return every[chosen].tolist()
         return [
-            position_of(self._fitted, item)
-            if isinstance(item, str)
-            else range(len(self.params))[item]
+            int(every[item])
+            if isinstance(item, Integral) and -len(every) <= int(item) < len(every)
+            else position_of(self._fitted, item)
             for item in ([chosen] if np.ndim(chosen) == 0 else chosen)
         ]

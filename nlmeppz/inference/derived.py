@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 from nlmeppz._messages import listing
 from nlmeppz.binding.description import Fitted
@@ -22,6 +23,8 @@ class Derived:
     """An expression in the curve's typical values, its definitions and the entries of `params`."""
 
     def __init__(self, fitted: Fitted, expression: str) -> None:
+        if not isinstance(expression, str):
+            raise ValueError(f"expression must be text such as 'V / CL', not {expression!r}.")
         self.fitted, self.expression = fitted, expression
         blueprint, names = fitted.bound.blueprint, fitted.parameters.names
         structure = blueprint.structure
@@ -32,7 +35,9 @@ class Derived:
         known = {name: graph.leaf(*node[:2]) for name, node in zip(names, self.inputs)}
         odd = sorted((name for name in names if not name.isidentifier()), key=len, reverse=True)
         pattern = (
-            r"""Q\(".*?"\)|Q\('.*?'\)|`.*?`|(?<![\w.])(""" + "|".join(map(re.escape, odd)) + ")"
+            r"""Q\(".*?"\)|Q\('.*?'\)|`.*?`|(?<![\w.])("""
+            + "|".join(map(re.escape, odd))
+            + r")(?!\w)"
         )
         text = re.sub(pattern, lambda m: f"`{m[1]}`" if m[1] else m[0], expression)
         environment = Environment(blueprint.namespace)
@@ -58,7 +63,7 @@ class Derived:
             return np.broadcast_to(self.program.evaluate(list(params.T))[0], len(params))
 
     def summary(self, alpha: float) -> pd.Series:
-        """Return the estimate, its error and an interval, on the log scale if it is positive."""
+        """Return the estimate, its error and an interval that stays within its range."""
         fit = self.fitted.fit
         with np.errstate(all="ignore"):
             value, tape = self.program.record(list(fit.params[:, None, None, None]))
@@ -70,7 +75,14 @@ class Derived:
             raise ValueError(f"{self.expression!r} is {value} at the estimates.")
         error = np.sqrt(project(fit.cov, np.ravel(slopes)[None])[0, 0])
         reach = critical_value(alpha) * error * np.array([-1, 1])
-        limits = value * np.exp(reach / value) if value > 0 and self._positive() else value + reach
+        limits, outer = value + reach, self.graph.nodes[self.node].label
+        if outer is OPERATIONS["expit"] and 0 < value < 1:
+            limits = special.expit(special.logit(value) + reach / (value * (1 - value)))
+        elif outer is OPERATIONS["ndtr"] and 0 < value < 1:
+            centre = special.ndtri(value)
+            limits = special.ndtr(centre + reach / stats.norm.pdf(centre))
+        elif value > 0 and self._positive():
+            limits = value * np.exp(reach / value)
         index = ["estimate", "std_err", "lower", "upper"]
         return pd.Series([value, error, *limits], index, name=self.expression)
 

@@ -23,10 +23,10 @@ def typical_values(fitted: Fitted, alpha: float = 0.05) -> pd.DataFrame:
             k = parameters.fixed.index(link.label(name))
             value, error = fit.params[k], np.sqrt(fit.cov[k, k])
         with np.errstate(all="ignore"):
-            typical, lower, upper = link.inverse(value + z * error * np.array([0, -1, 1]))
+            lower, upper = link.inverse(value + z * error * np.array([-1, 1]))
             typical = link.inverse(value)
-            if link.operation is not None:
-                error = OPERATIONS[link.operation].adjoints[0](error, typical, value)  # type: ignore[misc]
+            if link.operation and (slope := OPERATIONS[link.operation].adjoints[0]):
+                error = slope(error, typical, value)
             spread = _variation(link, value, variances.get(name, np.nan))
         rows[name] = typical, error, lower, upper, 100 * spread
     columns = ["estimate", "std_err", "lower", "upper", "cv_percent"]

@@ -51,7 +51,7 @@ class HypothesisTest:
     def pvalue_bootstrap(self) -> float:
         """(1 + exceedances) / (B + 1) over the B replicates; NaN without any."""
         count, beyond = len(self.replicates), int((self.replicates >= self.statistic).sum())
-        return (1 + beyond) / (count + 1) if count else np.nan
+        return (1 + beyond) / (count + 1) if count and not np.isnan(self.statistic) else np.nan
 
     @property
     def mc_error(self) -> float:

@@ -1,6 +1,7 @@
 """The likelihood-ratio test between two fits, if one is a special case of the other."""
 
 from collections.abc import Iterator
+from types import FunctionType
 
 import numpy as np
 
@@ -47,18 +48,43 @@ def compare(full: Fitted, restricted: Fitted, assume_nested: bool) -> Hypothesis
     names = [name for name, free in zip(full.parameters.names, full.fit.free) if free]
     gone = [name for name in names if _key(name) not in kept]
     notes = caveats({"full": full, "restricted": restricted}, None)
-    edge = [name for name in gone if full.parameters.positive[full.parameters.names.index(name)]]
+    positive = dict(zip(full.parameters.names, full.parameters.positive))
+    edge = [name for name in _removed(gone, restricted) if positive[name]]
+    edge += [name for name in names if held.get(name) == 0 and positive[name]]
     if edge:
         notes.append(
             f"The null hypothesis puts {listing(edge)} on the edge of the range, where the chi2 "
             "p-value is too large, often about twofold."
         )
     constraints = [f"{name} = {held[name]:g}" for name in names if name in held]
+    gone = _removed(gone, restricted)
     if len(gone) + len(constraints) == df and not any(n.startswith(("df", "power")) for n in gone):
         null = ", ".join([*(f"{name} = 0" for name in gone), *constraints])
     else:
         null = "the restricted model holds"
     return HypothesisTest("Likelihood-ratio test", null, statistic, df, tuple(notes))
+
+
+def _removed(gone: list[str], restricted: Fitted) -> list[str]:
+    """Leave out the part of a combined error that lives on in the restricted model as sigma."""
+    small, heirs = restricted.description, {"additive": "sigma_add", "proportional": "sigma_prop"}
+    renamed = {
+        heirs[kind] + suffix
+        for response, kind in zip(small.responses, small.error_kinds)
+        if kind in heirs
+        for suffix in ("", f"[{response}]")
+    }
+    return [name for name in gone if name not in renamed]
+
+
+def _changed_functions(full: Fitted, restricted: Fitted) -> list[str]:
+    """Return the names that stand for one function in one model, and for another in the other."""
+    try:
+        ours, theirs = (fitted.bound.blueprint.namespace for fitted in (full, restricted))
+    except ValueError:
+        return []
+    functions = (name for name in ours if name in theirs and isinstance(ours[name], FunctionType))
+    return [name for name in functions if ours[name] is not theirs[name]]
 
 
 def _key(name: str) -> object:
@@ -69,8 +95,10 @@ def _key(name: str) -> object:
 def _obstacles(full: Fitted, restricted: Fitted) -> Iterator[str]:
     big, small = full.description, restricted.description
     wide, narrow = big.specification, small.specification
-    if big.curve_digest != small.curve_digest or wide.events != narrow.events:
-        yield "their formulas, links or dose records differ"
+    if big.curve_digest != small.curve_digest:
+        yield "their formulas or links differ, or the values of a column or a dose record do"
+    if changed := _changed_functions(full, restricted):
+        yield f"{listing(changed)} is another function in it"
     if extra := [name for name in small.parameters.fixed if name not in big.parameters.fixed]:
         if not _spans(full, restricted):
             yield f"only it has {listing(extra)}"

@@ -1,15 +1,17 @@
 """Predictions for the fitted rows or new ones, with their intervals."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from nlmeppz._messages import check_choice
 from nlmeppz.binding.bound import Bound
-from nlmeppz.inference.simulation import add_errors, natural_scale
+from nlmeppz.inference.simulation import add_errors, check_nsim, natural_scale
 from nlmeppz.inference.wald import critical_value
 from nlmeppz.likelihood.accuracy import default_tolerance, integrate
 from nlmeppz.likelihood.modes import expand
@@ -55,6 +57,8 @@ class Rows:
     ) -> None:
         check_choice("level", level, ("individual", "population"))
         self.bound, self.x, self.known = bound, x, known if level == "individual" else []
+        if data is None and groups is not None:
+            raise ValueError("groups labels the rows of new data, so give data too.")
         if data is None:
             self.frame, self.labels, self.shown = (
                 bound.table.frame,
@@ -64,6 +68,8 @@ class Rows:
         else:
             self.frame, self.labels = bound.read_rows(data, groups)
             self.shown = np.ones(len(self.frame), dtype=bool)
+            for posterior in self.known[:1]:
+                _refuse_other_type(self.labels, posterior.bound.table.labels)
         self.fitted_rows = data is None and len(bound.blueprint.responses) == 1
 
     def target(self, scatter: bool) -> tuple[Bound | None, np.ndarray]:
@@ -120,6 +126,8 @@ class Prediction:
     """
 
     def __init__(self, rows: Rows, cov: np.ndarray, nsim: int | None, seed: int) -> None:
+        if nsim is not None:
+            check_nsim(nsim)
         self._rows, self._nsim, self._seed = rows, nsim, seed
         beta = rows.bound.problem.parameters.beta
         if not np.isfinite(cov[beta, beta]).all():
@@ -147,9 +155,15 @@ class Prediction:
         """
         rows, reach = self._rows, critical_value(alpha) * self._error
         target, kept, draws = self._draws
-        limits = (
-            np.nanquantile if np.isnan(draws[~np.isnan(draws).all(axis=1)]).any() else np.quantile
-        )
+        undefined = np.isnan(draws)
+        if undefined.any():
+            warnings.warn(
+                f"Up to {undefined.mean(axis=1).max():.2%} of a row's draws left the model's "
+                "domain. The prediction intervals are those of the others.",
+                ValueWarning,
+                stacklevel=2,
+            )
+        limits = np.nanquantile if undefined.any() else np.quantile
         quantiles = rows.spread(target, kept, limits(draws, [alpha / 2, 1 - alpha / 2], axis=1).T)
         columns = {
             "mean": self._mean,
@@ -166,10 +180,15 @@ class Prediction:
         return next(iter(frames.values())) if len(frames) == 1 else pd.concat(frames, axis=1)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> np.ndarray:
-        """Return the limits (rows, 2) for the curve, or with `obs` for a new observation."""
-        kind = "obs_ci" if obs else "mean_ci"
-        frame = self.summary_frame(alpha)
-        return frame.loc[:, frame.columns.get_level_values(-1).str.startswith(kind)].to_numpy()
+        """Return the limits (rows, 2) for the curve, or with `obs` for a new observation.
+
+        With several responses there are two columns for each.
+        """
+        if obs:
+            frame = self.summary_frame(alpha)
+            return frame.loc[:, frame.columns.get_level_values(-1).str.startswith("obs")].to_numpy()
+        reach = critical_value(alpha) * self._error[..., None] * [-1, 1]
+        return (self._mean[..., None] + reach).reshape(len(reach), 2 * reach.shape[1])
 
     def _perturbed(
         self, target: Bound, fixed: np.ndarray, own: np.ndarray, unknown: np.ndarray
@@ -207,8 +226,20 @@ class Prediction:
         with rows.bound.explained():
             point = problem.point(rows.x)
             normal = rng.standard_normal((len(self._root) + len(point.sigma), count))
-            mean = self._perturbed(target, *np.split(normal, [len(self._root)]), point.sigma)
+            fixed, own = np.split(normal, [len(self._root)])
+            mean = self._perturbed(target, fixed, own, point.sigma)
             return target, kept, natural_scale(target, add_errors(point.errors, mean, rng))
+
+
+def _refuse_other_type(labels: pd.Series, fitted: pd.Index) -> None:
+    """Stop "7" from passing as a new group when 7 was fitted, and the reverse."""
+    known, spellings = set(fitted), {str(label): label for label in fitted}
+    for label in labels.dropna().unique():
+        if label not in known and str(label) in spellings:
+            raise ValueError(
+                f"The group {label} is of type {type(label).__name__} here, but "
+                f"{type(spellings[str(label)]).__name__} in the fitted data. Convert the labels."
+            )
 
 
 def _root(cov: np.ndarray) -> np.ndarray:

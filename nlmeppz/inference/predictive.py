@@ -55,6 +55,8 @@ class PredictiveResults(WaldResults):
         Series
             With the index of `data`; NaN where a row lacks a value that is needed.
         """
+        if data is not None and exog is not None:
+            raise ValueError("exog is another name for data; give one of them.")
         rows = self._rows(exog if data is None else data, level, groups, observed)
         return rows.labelled(rows.mean())
 
@@ -135,7 +137,9 @@ class PredictiveResults(WaldResults):
         -------
         DataFrame
             `nsim` copies of the design one below the other, numbered from 0 in the column ``sim``,
-            with simulated values in the response's column. Each is ready for `from_formula`.
+            with simulated values in the response's column. Each is ready for `from_formula`. A
+            response such as ``log(conc)`` gets a column of that name, and ``conc`` follows from
+            it; under a function other than a logarithm, ``conc`` is left out.
         """
         return simulate(self._fitted, data, groups, nsim, read_seed(seed), latent=not censor)
 
@@ -148,4 +152,10 @@ class PredictiveResults(WaldResults):
         known = [Posterior(fitted.bound, fitted.fit.effects, fitted.fit.effects_cov)]
         if observed is not None:
             known.append(self._posterior(observed, groups if isinstance(groups, str) else None))
-        return Rows(fitted.bound, fitted.x, data, groups, level, known)
+        rows = Rows(fitted.bound, fitted.x, data, groups, level, known)
+        if observed is not None and set(known[1].bound.table.labels).isdisjoint(rows.labels):
+            raise ValueError(
+                "No group of observed is among the rows to predict. Give both the model's group "
+                "column, or leave it out of both for a single new group."
+            )
+        return rows

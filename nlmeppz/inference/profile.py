@@ -1,7 +1,7 @@
 """Profile likelihoods, and the intervals that they give.
 
 The search works on the signed root of the deviance, which is nearly linear in a parameter, and on
-the square root of a variance.
+the square root of a variance, the reciprocal of df, and the correlation over the shortest gap.
 """
 
 import warnings
@@ -39,7 +39,7 @@ class _Search:
         )
         self.ends = [0.0 if parameters.positive[k] else -np.inf, np.inf]
         if own is not None and own.kind == "correlation":
-            self.ends = [own.low, 1.0]
+            self.power, self.ends = 1 / own.power, [own.low, 1.0]
         elif own is not None and own.kind == "shape":
             self.power, self.ends = -1.0, [1 / MAX_DF, np.inf]
         self.centre = fit.params[k] ** (1 / self.power)
@@ -193,8 +193,8 @@ class Profile:
 
 def position_of(fitted: Fitted, name: Any) -> int:
     """Return a parameter's position in params."""
-    names, link = fitted.parameters.names, fitted.description.links.get(name)
-    if name not in names:
+    names, link = fitted.parameters.names, fitted.description.links.get(str(name))
+    if not isinstance(name, str) or name not in names:
         advice = f" Give '{link}({name})'." if link else suggestion(name, names)
         raise ValueError(f"{name!r} is not in params.{advice}")
     return names.index(name)
@@ -208,12 +208,14 @@ def profile(fitted: Fitted, name: str, values: Any) -> Profile:
     if values is None:
         reach = [search.crossing(side, 2.7) for side in (-1, 1)]
         known = [min(search.points), max(search.points)]
-        ends = np.clip(np.where(np.isnan(reach), known, reach), *known)
+        ends = np.clip(np.where(np.isnan(reach), known, reach), known[0], known[1])
         places = search.centre + np.outer(ends - search.centre, [0.15, 0.3, 0.5, 0.7, 0.85]).ravel()
     else:
+        given = np.asarray(values, dtype=float).ravel()
         with np.errstate(all="ignore"):
-            places = np.asarray(values, dtype=float).ravel() ** (1 / search.power)
-        if not ((places > search.ends[0]) & (places < search.ends[1])).all():
+            places = given ** (1 / search.power)
+        negative = fitted.parameters.positive[k] & (given < 0)
+        if not ((places > search.ends[0]) & (places < search.ends[1]) & ~negative).all():
             raise ValueError(f"values must lie inside the range of {name}.")
     for place in sorted(places, key=lambda place: abs(place - search.centre)):
         search.root(place)

@@ -1,7 +1,7 @@
 """Many refits, on any number of workers, with their failures counted."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 from importlib.util import find_spec
 from numbers import Integral
@@ -33,11 +33,14 @@ def run_each(
         raise ValueError(
             f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
         )
-    results: Iterable[Any]
+    results: Generator[Any, None, None]
     if n_jobs != 1 and len(items) > 1 and _installed("joblib"):
         import joblib
 
-        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+        try:
+            parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+        except ValueError:  # a backend that returns only whole lists, such as multiprocessing
+            return joblib.Parallel(n_jobs=n_jobs)(joblib.delayed(work)(item) for item in items)
         results = parallel(joblib.delayed(work)(item) for item in items)
     else:
         results = (work(item) for item in items)
@@ -49,7 +52,7 @@ def run_each(
         with tqdm(results, label, len(items), leave=False, disable=progress and False) as bar:
             return list(bar)
     finally:
-        results.close()  # type: ignore[attr-defined]
+        results.close()
 
 
 def seeds(seed: int, count: Any, argument: str) -> list[np.random.SeedSequence]:

@@ -16,7 +16,7 @@ from nlmeppz.binding.fitting import Request, run_fit
 from nlmeppz.covariance.conditional import fit_pattern
 from nlmeppz.covariance.pattern import Pattern, correlation
 from nlmeppz.estimation.records import REASONS, Fit
-from nlmeppz.exceptions import ReplicateWarning
+from nlmeppz.exceptions import ConvergenceWarning, ReplicateWarning
 from nlmeppz.inference.replicates import Failure, describe_failures, refit, run_each
 from nlmeppz.inference.wald import critical_value, project
 from nlmeppz.inference.zeros import without_zeros
@@ -92,6 +92,13 @@ def select_zeros(
         notes.insert(0, "A zero marks a lack of evidence for a correlation, not evidence of none.")
     if full.boundary.any():
         notes.append("The fit without zeros has a singular covariance, so the evidence is rough.")
+    best = max(llf for llf in patterns.outcomes.values() if not isinstance(llf, Failure))
+    if best > full.llf + 0.05 + 3 * full.llf_error:
+        notes.append(
+            f"A pattern with zeros reached llf {best:.3f}, above the {full.llf:.3f} of the fit "
+            "without any. That fit is a local maximum, so the evidence does not hold."
+        )
+        warnings.warn(notes[-1], ConvergenceWarning, stacklevel=3)
     if failures := describe_failures(list(patterns.outcomes.values()), "fits"):
         notes.append(failures)
         warnings.warn(failures, ReplicateWarning, stacklevel=3)

@@ -1,6 +1,7 @@
 """New observations from a fitted model."""
 
 import warnings
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -8,10 +9,19 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from nlmeppz.binding.blueprint import Blueprint
 from nlmeppz.binding.bound import Bound
 from nlmeppz.binding.description import Fitted
+from nlmeppz.formula.functions import OPERATIONS
 from nlmeppz.likelihood.errors import Errors
 from nlmeppz.likelihood.layout import Block
+
+_INVERSES: dict[Any, Callable[[np.ndarray], np.ndarray]] = {
+    OPERATIONS["log"]: np.exp,
+    OPERATIONS["log2"]: np.exp2,
+    OPERATIONS["log10"]: lambda values: 10**values,
+    OPERATIONS["log1p"]: np.expm1,
+}
 
 
 def draw_means(
@@ -51,6 +61,8 @@ def add_errors(errors: Errors, mean: np.ndarray, rng: np.random.Generator) -> np
     shape = errors.shape(every_row(len(mean)))
     noise = errors.distribution.draw(rng, mean.shape, None if shape is None else shape[:, 0])
     centre, scale = location_and_scale(errors, mean)
+    if errors.whitening and not np.isfinite(errors.whitening.precision).all():
+        raise ValueError("rho is negative, so the times within a group must be whole steps apart.")
     return centre + scale * (errors.whitening.colour(noise) if errors.whitening else noise)
 
 
@@ -99,26 +111,18 @@ def simulated_model(bound: Bound, x: np.ndarray, rng: np.random.Generator) -> Bo
     return bound.with_observations(y[:, 0], flags[:, 0] if flags.any() else None)
 
 
+def check_nsim(nsim: Any) -> None:
+    if not isinstance(nsim, Integral) or isinstance(nsim, bool) or int(nsim) < 1:
+        raise ValueError(f"nsim must be a whole number from 1, not {nsim!r}.")
+
+
 def simulate(
     fitted: Fitted, data: Any, groups: Any, nsim: int, seed: int, latent: bool
 ) -> pd.DataFrame:
     """Return `nsim` copies of the design, one below the other, with simulated responses."""
-    if not isinstance(nsim, Integral) or nsim < 1:
-        raise ValueError(f"nsim must be a whole number from 1, not {nsim!r}.")
+    check_nsim(nsim)
     bound, rng = fitted.bound, np.random.default_rng(seed)
-    target: Bound | None = bound
-    if data is None:
-        frame, kept = bound.table.frame.copy(), np.arange(len(bound.table.frame))
-        name = bound.table.labels.name
-        if name not in frame.columns:
-            frame.insert(
-                0, "groups" if name is None else name, bound.table.labels[bound.table.group]
-            )
-    else:
-        frame, labels = bound.read_rows(data, groups)
-        target = bound.on_rows(frame, labels, scatter=True)
-    if target is None:
-        raise ValueError("No row of the new data has all the values that a simulation needs.")
+    frame, target, kept = _design(bound, data, groups)
     with bound.explained():
         mean, redrawn = draw_means(target, fitted.x, nsim, rng)
         y = add_errors(target.problem.point(fitted.x).errors, mean, rng)
@@ -130,18 +134,58 @@ def simulate(
             ValueWarning,
             stacklevel=3,
         )
-    kept = kept if data is None else target.table.kept
     out = frame.iloc[np.tile(np.arange(len(frame)), nsim)].copy()
     marks: dict[Any, np.ndarray] = {}
-    for k, name in enumerate(bound.blueprint.responses):
+    for k in range(len(bound.blueprint.responses)):
         values, flag = np.full((nsim, len(frame)), np.nan), np.zeros((nsim, len(frame)), dtype=int)
         values[:, kept] = target.to_rows(y)[:, k].T
         flag[:, kept] = np.nan_to_num(target.to_rows(flags)[:, k].T)
-        out[name] = values.ravel()
+        _store_response(out, bound.blueprint, k, values.ravel())
         if (column := bound.blueprint.censored.get(k)) is not None:
             marks[column] = np.where(flag != 0, flag, marks.get(column, 0))
             out[column] = marks[column].ravel()
-    out["sim_" if "sim" in frame.columns and data is None else "sim"] = np.repeat(
-        range(nsim), len(frame)
-    )
+    taken = "sim" in bound.table.frame.columns or bound.table.labels.name == "sim"
+    out["sim_" if taken else "sim"] = np.repeat(range(nsim), len(frame))
     return out if nsim == 1 else out.reset_index(drop=True)
+
+
+def _design(bound: Bound, data: Any, groups: Any) -> tuple[pd.DataFrame, Bound, np.ndarray]:
+    """Return the rows to simulate with their labels, the model on them, and the rows it kept."""
+    name = "groups" if bound.table.labels.name is None else bound.table.labels.name
+    if data is None:
+        if groups is not None:
+            raise ValueError("groups labels the rows of new data, so give data too.")
+        frame = bound.table.frame.copy()
+        if name not in frame.columns:
+            frame.insert(0, name, bound.table.labels[bound.table.group])
+        return frame, bound, np.arange(len(frame))
+    frame, labels = bound.read_rows(data, groups)
+    target = bound.on_rows(frame, labels, scatter=True)
+    if target is None:
+        raise ValueError("No row of the new data has all the values that a simulation needs.")
+    if groups is not None and name not in bound.table.frame.columns:
+        frame = frame.copy()
+        frame[name] = labels.array
+    return frame, target, target.table.kept
+
+
+def _store_response(out: pd.DataFrame, blueprint: Blueprint, k: int, values: np.ndarray) -> None:
+    """Write a response's column.
+
+    For a response such as ``log(conc)``, the observed ``conc`` must not stay beside the simulated
+    values, or a refit would read it. It is computed where the function has a plain inverse, and
+    removed elsewhere.
+    """
+    graph, response = blueprint.structure.graph, blueprint.structure.responses[k]
+    node = graph.nodes[response.observed]
+    if node.kind == "column":
+        out[node.label] = values
+        return
+    out[response.name] = values
+    if node.label in _INVERSES and (inner := graph.nodes[node.args[0]]).kind == "column":
+        out[inner.label] = _INVERSES[node.label](values)
+        return
+    needed = {*blueprint.predictors, *blueprint.error_columns, *blueprint.events.values()}
+    for name in set(graph.leaves([response.observed], "column")) - needed:
+        if name in out.columns:
+            del out[name]

@@ -1,7 +1,9 @@
 """Wald tests and intervals, whatever the parameters' units and however many lack an error."""
 
+import re
 import warnings
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -24,9 +26,11 @@ class Contrast(ContrastResults):
     def __str__(self) -> str:
         return f"H0: {self.null}\n{super().__str__()}"
 
+    __repr__ = __str__
+
 
 def critical_value(alpha: float) -> float:
-    if not 0 < alpha < 1:
+    if not isinstance(alpha, Real) or not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, as 0.05 does, not {alpha!r}.")
     return float(stats.norm.isf(alpha / 2))
 
@@ -85,10 +89,13 @@ def wald_test(
         sd = np.sqrt(cov.diagonal())
         values, vectors = np.linalg.eigh(cov / np.outer(sd, sd))
         kept = values > 1e-13 * len(values)
-        statistic, rank = (
-            float((miss / sd @ vectors[:, kept]) ** 2 @ (1 / values[kept])),
-            kept.sum(),
-        )
+        parts, rank = miss / sd @ vectors, int(kept.sum())
+        statistic = float(parts[kept] ** 2 @ (1 / values[kept]))
+        if np.abs(parts[~kept]).max(initial=0) > 1e-5 * (1 + np.abs(parts).max()):
+            raise ValueError(
+                f"The {len(matrix)} constraints cannot be tested together: they contradict one "
+                "another or a held value, or the estimates' covariance is singular in them."
+            )
     else:
         statistic = float(miss @ np.atleast_2d(invcov) @ miss)
     if rank < len(matrix):
@@ -113,8 +120,9 @@ def wald_test_terms(
     fit, terms = fitted.fit, fitted.description.terms
     identity, testable = np.eye(len(fit.params)), fit.cov.diagonal() > 0
     chosen = [(name, own) for name, own in terms.items() if len(own) > 1 or not skip_single]
-    for part in combine:
-        chosen.append((part, [k for name, own in terms.items() if part in name for k in own]))
+    for part in [combine] if isinstance(combine, str) else combine:
+        word = re.compile(rf"(?<!\w){re.escape(part)}(?!\w)")
+        chosen.append((part, [k for name, own in terms.items() if word.search(name) for k in own]))
         if not chosen[-1][1]:
             raise ValueError(f"No term contains {part!r}; the terms are {listing(terms, 30)}.")
     rows = [(name, identity[own][testable[own]]) for name, own in chosen if testable[own].any()]
@@ -168,6 +176,10 @@ def _read(fitted: Fitted, hypothesis: Any, cov_p: Any) -> tuple[np.ndarray, ...]
         ) from None
     matrix, target = constraint.coefs, constraint.constants[:, 0]
     cov = fit.cov if cov_p is None else np.asarray(cov_p, dtype=float)
+    if cov.shape != fit.cov.shape:
+        raise ValueError(f"cov_p must have the shape {fit.cov.shape}, not {cov.shape}.")
+    if not (np.isfinite(matrix).all() and np.isfinite(target).all()):
+        raise ValueError("The hypothesis has a value that is not finite.")
     projected = project(cov, matrix)
     for row in matrix[~(projected.diagonal() > 0)]:
         lacking = np.array(names)[(row != 0) & ~(cov.diagonal() > 0)]

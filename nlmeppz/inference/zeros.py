@@ -83,7 +83,7 @@ def ratio_test(
         len(constraints),
         tuple(notes),
     )
-    if bootstrap == 0:
+    if bootstrap == 0 or np.isnan(statistic):
         return test
     work = partial(replicate_statistic, fitted.bound, fitted.request, fitted.fit.params)
     outcomes = run_each(work, seeds(seed, bootstrap, "bootstrap"), n_jobs, progress, "Bootstrap")
