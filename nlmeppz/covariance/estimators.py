@@ -1,6 +1,7 @@
 """The two estimators of a covariance with zeros from an unconstrained one."""
 
 import warnings
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,10 @@ import pandas as pd
 from nlmeppz.covariance.conditional import fit_pattern
 from nlmeppz.covariance.pattern import Pattern, align_frame, is_positive_definite, read_pattern
 from nlmeppz.exceptions import ConvergenceWarning, NotPositiveDefiniteWarning
+
+# Below this eigenvalue of the correlations, a sweep's steps are lost in rounding.
+_SINGULAR = 1e-10
+_ROUNDING = 1e-14
 
 
 def icf(cov: Any, zeros: Any, *, tol: float = 1e-11, maxiter: int = 100_000) -> Any:
@@ -40,12 +45,24 @@ def icf(cov: Any, zeros: Any, *, tol: float = 1e-11, maxiter: int = 100_000) -> 
     [4.0, -1.714, 0.0]
     """
     matrix, pattern = _read(cov, zeros)
-    if not is_positive_definite(matrix):
-        raise ValueError("cov must be positive definite; otherwise there may be no maximum.")
-    fitted, converged = fit_pattern(matrix, pattern, tol=tol, maxiter=maxiter)
+    _check_positive("tol", tol)
+    if not isinstance(maxiter, Integral) or maxiter < 1:
+        raise ValueError(f"maxiter must be a whole number from 1, not {maxiter!r}.")
+    if not is_positive_definite(matrix, _SINGULAR):
+        raise ValueError(
+            "cov must be positive definite, and not singular to within rounding; otherwise there "
+            "may be no maximum."
+        )
+    try:
+        fitted, converged = fit_pattern(matrix, pattern, tol=tol, maxiter=maxiter)
+    except np.linalg.LinAlgError:
+        fitted = None
+    if fitted is None or not is_positive_definite(fitted):
+        raise ValueError("cov is too near to singular for ICF to keep its digits with these zeros.")
     if not converged:
         warnings.warn(
-            f"ICF was still moving after {maxiter} sweeps. Raise maxiter.",
+            f"ICF was still moving after {maxiter} sweeps. It is slow where cov is nearly "
+            "singular; raise maxiter.",
             ConvergenceWarning,
             stacklevel=2,
         )
@@ -76,26 +93,31 @@ def zero_forced(cov: Any, zeros: Any, repair: float | None = None) -> Any:
     """
     matrix, pattern = _read(cov, zeros)
     forced = np.where(pattern.zeros, 0.0, matrix)
-    lowest = np.linalg.eigvalsh(forced)[0]
     if repair is not None:
-        if isinstance(repair, bool | str) or not 0 < repair < np.inf:
-            raise ValueError(
-                f"repair must be a positive number such as 1 / ngroups**2, not {repair!r}."
-            )
-        forced += (max(-lowest, 0) + repair) * np.eye(len(forced))
-    if not is_positive_definite(forced):
+        _check_positive("repair", repair, " such as 1 / ngroups**2")
+        forced += (max(-np.linalg.eigvalsh(forced)[0], 0) + repair) * np.eye(len(forced))
+    if not is_positive_definite(forced, _ROUNDING):
         warnings.warn(
             "With its zeros forced the matrix is not positive definite: its smallest eigenvalue "
-            f"is {lowest:.4g}. Use icf(), or a larger `repair`.",
+            f"is {np.linalg.eigvalsh(forced)[0]:.4g}. Use icf(), or a larger `repair`.",
             NotPositiveDefiniteWarning,
             stacklevel=2,
         )
     return _like(cov, forced)
 
 
+def _check_positive(name: str, value: Any, example: str = "") -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be a positive number{example}, not {value!r}.")
+
+
 def _read(cov: Any, zeros: Any) -> tuple[np.ndarray, Pattern]:
     labelled = isinstance(cov, pd.DataFrame)
-    matrix = np.array(align_frame(cov, list(cov.index), "cov") if labelled else cov, dtype=float)
+    values = align_frame(cov, list(cov.index), "cov") if labelled else cov
+    try:
+        matrix = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError("cov must be a square matrix of numbers.") from None
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"cov must be a square matrix, but has shape {matrix.shape}.")
     names = list(cov.index) if labelled else list(range(len(matrix)))

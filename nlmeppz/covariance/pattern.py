@@ -1,6 +1,6 @@
 """A prescribed pattern of zeros, and the forms in which users give one."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -101,6 +101,9 @@ def read_pattern(given: Any, names: Sequence[Hashable], argument: str) -> Patter
 def align_frame(frame: pd.DataFrame, names: Sequence[Hashable], argument: str) -> np.ndarray:
     """Return a square frame's values in the order of `names`."""
     for axis, labels in (("rows", frame.index), ("columns", frame.columns)):
+        if labels.has_duplicates:
+            repeated = listing(labels[labels.duplicated()].unique())
+            raise ValueError(f"The {axis} of {argument} have the label {repeated} more than once.")
         if len(labels) != len(names) or set(labels) != set(names):
             raise ValueError(
                 f"The {axis} of {argument} are labelled {listing(labels)}, "
@@ -109,12 +112,12 @@ def align_frame(frame: pd.DataFrame, names: Sequence[Hashable], argument: str) -
     return frame.loc[list(names), list(names)].to_numpy()
 
 
-def is_positive_definite(matrix: np.ndarray) -> bool:
-    """Test a symmetric matrix, whatever the units of its rows."""
+def is_positive_definite(matrix: np.ndarray, margin: float = 0.0) -> bool:
+    """Say whether a symmetric matrix's correlations have all eigenvalues above `margin`."""
     variances = np.diag(matrix)
     if not (np.isfinite(matrix).all() and (variances > 0).all()):
         return False
-    return bool((np.linalg.eigvalsh(correlation(matrix)) > 0).all())
+    return bool((np.linalg.eigvalsh(correlation(matrix)) > margin).all())
 
 
 def correlation(cov: np.ndarray) -> np.ndarray:
@@ -126,12 +129,16 @@ def correlation(cov: np.ndarray) -> np.ndarray:
 
 
 def _as_list(given: Any, argument: str) -> list[Any]:
+    refusal = f"{argument} must be a list of pairs or a matrix, not {given!r}."
+    if isinstance(given, Mapping):
+        raise ValueError(refusal)
     try:
         items = list(np.asarray(given) if isinstance(given, np.ndarray) else given)
+        items = [item if np.isscalar(item) else list(item) for item in items]
     except TypeError:
-        raise ValueError(f"{argument} must be pairs or a matrix, not {given!r}.") from None
+        raise ValueError(refusal) from None
     one_pair = len(items) == 2 and all(np.isscalar(item) for item in items)
-    return [items] if one_pair else [item if np.isscalar(item) else list(item) for item in items]
+    return [items] if one_pair else items
 
 
 def _is_matrix(items: list[Any], names: Sequence[Hashable]) -> bool:
