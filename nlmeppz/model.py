@@ -1,6 +1,7 @@
 """The model class."""
 
 import sys
+import warnings
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import fields
@@ -8,14 +9,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from nlmeppz._messages import suggestion
+from nlmeppz._messages import listing, suggestion
 from nlmeppz.binding.arrays import join_arrays, mean_formula
 from nlmeppz.binding.blueprint import Specification
 from nlmeppz.binding.bound import Bound
 from nlmeppz.binding.description import Description, Fitted
 from nlmeppz.binding.fitting import Request, check_range, read_params, run_fit
-from nlmeppz.binding.table import as_frame, read_groups, read_subset
+from nlmeppz.binding.table import as_frame, doses_left_out, read_groups, read_subset
 from nlmeppz.inference.selection import ZeroSelection, select_zeros
 from nlmeppz.results import NonlinearMixedPPZResults
 from nlmeppz.surface import LikelihoodSurface
@@ -45,7 +47,8 @@ class NonlinearMixedPPZ(LikelihoodSurface):
     mean : str or callable
         An expression such as ``"a * exp(-k * x)"``, or a function such as ``mean(x, a, k)``. The
         function's arguments are matched by name to the parameters and columns, and the first, if it
-        is neither, receives `exog`. It gets arrays of one length and must treat each row alone.
+        is neither, receives `exog` without a column of `groups`. It gets arrays of one length and
+        must treat each row alone.
     subset, eval_env, **options
         As for `from_formula`.
 
@@ -74,9 +77,9 @@ class NonlinearMixedPPZ(LikelihoodSurface):
     ) -> None:
         _refuse_unknown(options)
         frame, responses, columns = join_arrays(endog, exog, mean)
-        formula = mean_formula(mean, responses, columns, options)
-        namespace = {"mean": mean} if callable(mean) else {}
-        scope = ChainMap(namespace, _namespace(eval_env))  # type: ignore[arg-type]
+        predictors = [name for name in columns if not (np.isscalar(groups) and name == groups)]
+        formula = mean_formula(mean, responses, predictors, options)
+        scope = ChainMap({"mean": mean} if callable(mean) else {}, _namespace(eval_env))
         bound = _bind(formula, frame, groups, subset, scope, {**options, "exog_names": columns})
         self._attach(Description.of(bound), bound)
 
@@ -306,24 +309,34 @@ def _bind(
     options: dict[str, Any],
 ) -> Bound:
     labels = read_groups(groups, data)
-    if np.ndim(flags := options.get("censored")) == 1:
-        if len(flags) != len(data):  # type: ignore[arg-type]
+    flags: Any = options.get("censored")
+    if np.ndim(flags) == 1:
+        if len(flags) != len(data):
             raise ValueError(f"censored must name a column, or have {len(data)} values.")
         name = "censored_" if "censored" in data.columns else "censored"
         data = data.assign(**{name: read_groups(flags, data).array})
         options = {**options, "censored": name}
-    if subset is not None:
-        chosen = read_subset(subset, data)
-        data, labels = data.iloc[chosen], labels.iloc[chosen]
-    column = groups if np.isscalar(groups) else None
-    return Bound(Specification(formula, column, **options), data, labels, namespace)
+    specification = Specification(formula, groups if np.isscalar(groups) else None, **options)
+    if subset is None:
+        return Bound(specification, data, labels, namespace)
+    chosen = read_subset(subset, data)
+    bound = Bound(specification, data.iloc[chosen], labels.iloc[chosen], namespace)
+    events = bound.blueprint.events
+    if "amt" in events and len(rows := doses_left_out(events, data, labels, chosen)):
+        warnings.warn(
+            f"subset leaves out the doses in the rows {listing(rows)}, but keeps later records of "
+            "their groups, which are now modelled as if those doses had not been given.",
+            ValueWarning,
+            stacklevel=3,
+        )
+    return bound
 
 
-def _namespace(eval_env: Any) -> Mapping[str, Any]:
+def _namespace(eval_env: Any) -> Any:
     """Return the names that a formula may use; depth 0 is the caller of our caller."""
     if isinstance(eval_env, Mapping) or hasattr(eval_env, "namespace"):
         return getattr(eval_env, "namespace", eval_env)
-    if eval_env is not None and not isinstance(eval_env, int):
+    if eval_env is not None and not (isinstance(eval_env, int) and eval_env >= -1):
         raise ValueError("eval_env must be a depth, a dict or a patsy EvalEnvironment.")
     if eval_env == -1:
         return {}

@@ -1,6 +1,7 @@
 """The plain constructor's arrays and mean, as a frame and a formula."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -26,7 +27,7 @@ def exog_frame(exog: Any, names: Sequence[Any] | None) -> pd.DataFrame:
 
 def join_arrays(endog: Any, exog: Any, mean: Any) -> tuple[pd.DataFrame, list[Any], list[Any]]:
     """Return one frame, and the names of the responses and of the other columns in it."""
-    mentions_x1 = isinstance(mean, str) and "x1" in mean
+    mentions_x1 = isinstance(mean, str) and re.search(r"\bx1\b", mean) is not None
     responses, predictors = _named(endog, "y", False), _named(exog, "x", mentions_x1)
     if len(responses) != len(predictors):
         raise ValueError(f"endog has {len(responses)} rows, but exog has {len(predictors)}.")
@@ -35,6 +36,8 @@ def join_arrays(endog: Any, exog: Any, mean: Any) -> tuple[pd.DataFrame, list[An
         raise ValueError("endog and exog have different indexes.")
     frame = predictors.set_axis(labelled[0].index) if labelled else predictors.copy()
     for name in responses:
+        if name in frame and not frame[name].equals(responses[name].set_axis(frame.index)):
+            raise ValueError(f"endog is called {name!r}, and so is another column in exog.")
         frame[name] = responses[name].array
     return frame, list(responses.columns), [c for c in predictors if c not in responses]
 
@@ -59,7 +62,7 @@ def mean_formula(
 
 def _arguments(mean: Callable[..., Any], declared: list[str], columns: list[Any]) -> list[str]:
     """Match a function's arguments to parameters and columns by name; its first may be exog."""
-    arguments = []
+    arguments: list[str] = []
     for position, (name, given) in enumerate(inspect.signature(mean).parameters.items()):
         if given.kind == given.VAR_KEYWORD:
             taken = {argument.partition("=")[0] for argument in arguments}

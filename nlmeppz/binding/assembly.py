@@ -118,7 +118,7 @@ class Assembly:
         records = Layout(table.group[self.records])
         schedule = Schedule.from_frame(
             table.frame.iloc[self.records],
-            {role: name for role, name in blueprint.events.items() if name in table.frame},
+            blueprint.events_in(table.frame.columns),
             records.group,
             table.labels,
             dynamics.system.compartments,
@@ -168,13 +168,13 @@ class Assembly:
             )
             self._refuse(
                 own & logged & (y <= 0),
-                f"error='exponential' takes logarithms, but {response.name!r} is 0 or less in {{}}. "
-                "Use error='combined', or leave these rows out with `subset`.",
+                f"error='exponential' takes logarithms, but {response.name!r} is 0 or less in "
+                "{}. Use error='combined', or leave these rows out with `subset`.",
             )
             self._refuse(
                 own & ~np.isin(flags, (-1, 0, 1)),
-                f"The column {blueprint.censored.get(k)!r} must hold 1 (below the limit), -1 (above "
-                "it) or 0, but has something else in {}.",
+                f"The column {blueprint.censored.get(k)!r} must hold 1 (below the limit), -1 "
+                "(above it) or 0, but has something else in {}.",
             )
             if self.first and flags[own].all():
                 raise ValueError(f"Every value of {response.name!r} is censored.")
@@ -203,7 +203,8 @@ class Assembly:
         gaps = np.diff(self.column(name)[cells.row], prepend=0) * follows
         self._refuse(
             follows & (gaps == 0),
-            f"corr='ar1({name})' needs distinct times within a group, but {name!r} repeats in {{}}.",
+            f"corr='ar1({name})' needs distinct times within a group, but {name!r} repeats "
+            "in {}.",
         )
         return gaps
 

@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from nlmeppz._messages import check_choice, listing, suggestion
 from nlmeppz.binding.scatter import (
@@ -19,6 +22,7 @@ from nlmeppz.formula.covariates import read_terms
 from nlmeppz.formula.declarations import read_fixed, read_start
 from nlmeppz.formula.resolve import Environment
 from nlmeppz.formula.structure import Statements, build_structure
+from nlmeppz.formula.syntax import Line
 from nlmeppz.pk.records import resolve_events
 
 MAX_EFFECTS = 50
@@ -114,6 +118,7 @@ class Blueprint:
             series,
             self.resid_pattern,
         )
+        self._check_names(errors)
         self.mean = -1
         for number, response in enumerate(structure.responses):
             self.mean = by_response(structure.graph, number, response.mean, self.mean)
@@ -129,8 +134,16 @@ class Blueprint:
             censored=dict(given.censored)
             if isinstance(given.censored, Mapping)
             else given.censored,
-            events=self.events or None,
+            events=given.events if isinstance(given.events, str) else self.events or None,
         )
+
+    def events_in(self, columns: Sequence[Any]) -> dict[str, Any]:
+        """Return the roles in some rows: under "nonmem", also those that the fitted data lacked."""
+        essential = ("time", "amt")
+        found = {role: c for role, c in self.events.items() if c in columns or role in essential}
+        if isinstance(self.specification.events, str) and found["time"] in columns:
+            return {**found, **resolve_events("nonmem", columns)}
+        return found
 
     @property
     def predictors(self) -> list[Any]:
@@ -153,12 +166,40 @@ class Blueprint:
         found = self.structure.graph.leaves([self.structure.responses[number].observed], "column")
         return found + ([self.censored[number]] if number in self.censored else [])
 
-    @property
-    def text_columns(self) -> set[Any]:
+    @cached_property
+    def text_columns(self) -> dict[Any, list[str]]:
+        """The columns that are compared with text, and so need not be numbers, with those texts."""
         observed = [response.observed for response in self.structure.responses]
-        return self.structure.graph.text_columns(
-            [*self.structure.outputs, *observed]
-        ) | self.scatter.graph.text_columns([self.scatter.scale])
+        uses = self.structure.graph.column_uses([*self.structure.outputs, *observed])
+        uses |= self.scatter.graph.column_uses([self.scatter.scale])
+        texts: dict[Any, list[str]] = {}
+        for name, text in sorted((use for use in uses if use[1] is not None), key=str):
+            if (name, None) in uses or name in (self.series_time, *self.censored.values()):
+                raise ValueError(
+                    f"The column {name!r} is compared with the text {text!r}, and also used as a "
+                    "number."
+                )
+            texts.setdefault(name, []).append(str(text))
+        return texts
+
+    def _check_names(self, errors: list[str | Line]) -> None:
+        labels = [parameter.label for parameter in self.structure.parameters]
+        for name in (p.name for p in self.scatter.parameters if p.name in labels):
+            raise ValueError(
+                f"{name!r} names a parameter of the error model too. Give the curve's another name."
+            )
+        for number, error in enumerate(errors):
+            observed = self.structure.responses[number].observed
+            own = set(self.structure.graph.leaves([observed], "column"))
+            if own <= set(self.covariates) and len(errors) == 1:
+                raise ValueError(
+                    f"The response {self.responses[number]!r} cannot be a covariate in `fixed`."
+                )
+            if own <= error_names([error]) - {"mu"}:
+                raise ValueError(
+                    f"The error formula uses the response {self.responses[number]!r} itself, which "
+                    "gives no likelihood. Write mu for its prediction."
+                )
 
     def _check_dosing(self) -> None:
         dynamics = self.structure.dynamics
@@ -223,7 +264,7 @@ def _read_censored(censored: Any, responses: list[str], columns: Sequence[Any]) 
             raise ValueError(
                 f"censored names {response!r}; the responses are {listing(responses)}."
             )
-        if column not in columns:
+        if not np.isscalar(column) or column not in columns:
             raise ValueError(
                 f"censored names {column!r}, which is no column.{suggestion(column, columns)}"
             )

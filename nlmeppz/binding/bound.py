@@ -109,7 +109,7 @@ class Bound:
         return self._on(table, self.design.matrix(self.blueprint, table), True, True)
 
     def read_rows(self, data: Any, groups: Any) -> tuple[pd.DataFrame, pd.Series]:
-        """Return new data and its labels. With no labels to be found, all rows are one new group."""
+        """Return new data and its labels. With none to be found, all rows are one new group."""
         frame, table = exog_frame(data, self.specification.exog_names), self.table
         if groups is None and table.labels.name in frame.columns:
             groups = table.labels.name

@@ -8,6 +8,7 @@ import numpy as np
 from nlmeppz._messages import listing
 from nlmeppz.binding.blueprint import Blueprint
 from nlmeppz.binding.table import Table
+from nlmeppz.formula.covariates import Learnt
 
 
 @dataclass(frozen=True)
@@ -16,8 +17,8 @@ class Design:
 
     Attributes
     ----------
-    infos : dict
-        Patsy's design information for each distinct right side; None for ``1``.
+    learnt : dict
+        For each distinct right side of `fixed`.
     names : tuple of str
     owner : ndarray of int
         The parameter of the curve to which each fixed effect belongs.
@@ -26,10 +27,10 @@ class Design:
     terms : dict
         The positions of each term's fixed effects.
     factors : dict
-        For each term that is one factor, its levels and their rows (levels, positions) of contrasts.
+        For each term that is one factor, its levels and their contrasts (levels, positions).
     """
 
-    infos: dict[str, Any]
+    learnt: dict[str, Learnt]
     names: tuple[str, ...]
     owner: np.ndarray
     constant: np.ndarray
@@ -39,7 +40,7 @@ class Design:
     def matrix(self, blueprint: Blueprint, table: Table) -> np.ndarray:
         """Return the design (rows, fixed effects) for other rows."""
         built = {
-            text: terms.build(self.infos[text], table.frame)
+            text: terms.build(self.learnt[text], table.frame)
             for text, terms in blueprint.terms.items()
         }
         return _joined(blueprint, built, self.names, table)
@@ -56,7 +57,7 @@ def learn_design(blueprint: Blueprint, table: Table) -> tuple[Design, np.ndarray
     names: list[str] = []
     owner, terms, factors = [], {}, {}
     for number, parameter in enumerate(blueprint.structure.parameters):
-        info, first = learnt[parameter.terms][0], len(names)
+        info, first = learnt[parameter.terms].info, len(names)
 
         def named(term: str, label: str = parameter.label) -> str:
             return label if term == "Intercept" else f"{label}:{term}"
@@ -71,14 +72,13 @@ def learn_design(blueprint: Blueprint, table: Table) -> tuple[Design, np.ndarray
             if len(term.factors) == 1 and (factor := info.factor_infos[term.factors[0]]).categories:
                 coding = info.term_codings[term][0].contrast_matrices[term.factors[0]]
                 factors[named(term.name())] = [str(c) for c in factor.categories], coding.matrix
-    matrix = _joined(blueprint, {text: pair[1] for text, pair in learnt.items()}, names, table)
+    matrix = _joined(blueprint, {text: each.matrix for text, each in learnt.items()}, names, table)
     constant = np.ones(len(names))
     for number, parameter in enumerate(blueprint.structure.parameters):
         if parameter.terms != "1":
             own = np.flatnonzero(np.equal(owner, number))
             constant[own] = _constant(matrix[:, own], [names[k] for k in own])
-    infos = {text: pair[0] for text, pair in learnt.items()}
-    return Design(infos, tuple(names), np.array(owner), constant, terms, factors), matrix
+    return Design(learnt, tuple(names), np.array(owner), constant, terms, factors), matrix
 
 
 def _joined(blueprint: Blueprint, built: dict, names: Any, table: Table) -> np.ndarray:

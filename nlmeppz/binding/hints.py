@@ -55,7 +55,8 @@ def gather_hints(assembly: Assembly, problem: Problem, constant: np.ndarray) -> 
 
 def _curve_guesses(assembly: Assembly, y: np.ndarray) -> dict[str, float]:
     blueprint, structure = assembly.blueprint, assembly.blueprint.structure
-    graph, guesses = structure.graph, {}  # type: ignore[var-annotated]
+    graph = structure.graph
+    guesses: dict[str, float] = {}
     parameter_at = {structure.names[name]: name for name in blueprint.names}
     for call in structure.curves:
         users = [call.node in graph.needed([response.mean]) for response in structure.responses]
@@ -81,7 +82,8 @@ def _curve_guesses(assembly: Assembly, y: np.ndarray) -> dict[str, float]:
 
 def _doses(assembly: Assembly) -> tuple[np.ndarray, np.ndarray]:
     """Return, for each observation, the time since its group's last dose and that dose."""
-    table, events = assembly.table, assembly.blueprint.events
+    table = assembly.table
+    events = assembly.blueprint.events_in(table.frame.columns)
     amount = pd.to_numeric(table.frame[events["amt"]], errors="coerce").to_numpy(float, na_value=0)
     time = assembly.column(events["time"])
     last = pd.DataFrame(np.where(amount > 0, [time, amount], np.nan).T).groupby(table.group).ffill()

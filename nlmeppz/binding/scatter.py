@@ -11,7 +11,7 @@ from nlmeppz._messages import check_choice, listing, suggestion
 from nlmeppz.covariance.pattern import Pattern
 from nlmeppz.formula.graph import Graph, Node
 from nlmeppz.formula.resolve import Environment, Resolver
-from nlmeppz.formula.syntax import Line, parse_lines
+from nlmeppz.formula.syntax import Line, Span, parse_lines
 from nlmeppz.likelihood.distributions import DISTRIBUTIONS
 from nlmeppz.likelihood.parameters import ResidualParameter
 
@@ -46,10 +46,10 @@ def read_errors(error: Any, responses: list[str]) -> list[str | Line]:
             check_choice("error, unless it is 'sd ~ expr',", given, _NAMED)
             models.append(given)
             continue
-        line, *more = parse_lines(given) or parse_lines("~")
-        if more or line.sign != "~" or line.left.value != "sd":
-            raise line.left.span.error("An error formula is one line, 'sd ~ expr'.")
-        models.append(line)
+        lines = parse_lines(given)
+        if [(line.left.span.text, line.sign) for line in lines] != [("sd", "~")]:
+            raise Span(given, 0, len(given)).error("An error formula is one line, 'sd ~ expr'.")
+        models += lines
     return models
 
 

@@ -1,6 +1,7 @@
 """The rows and columns that a model uses: subsets, missing data and the types of columns."""
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,9 @@ import pandas as pd
 from nlmeppz._messages import listing, suggestion
 from nlmeppz.binding.blueprint import Blueprint
 from nlmeppz.pk.records import classify
+
+_MISSING_MARKS = ("", ".", "-", "?", "NA", "N/A", "NAN", "NULL", "BLQ", "BQL")
+_MOST_CODES = 12
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Table:
     @cached_property
     def observed(self) -> np.ndarray:
         """Which rows have a response."""
-        return self.measured.any(axis=1)
+        return np.asarray(self.measured.any(axis=1))
 
     def describe_rows(self, rows: np.ndarray) -> str:
         """Name rows in the user's labels, with their groups."""
@@ -84,7 +88,8 @@ def read_groups(groups: Any, data: pd.DataFrame) -> pd.Series:
         return _take_columns(data, [groups])[groups]
     if isinstance(groups, pd.DataFrame) and groups.shape[1] == 1:
         groups = groups.iloc[:, 0]
-    if getattr(groups, "ndim", 1) != 1 or len(groups) != len(data):
+    ordered = isinstance(groups, Sequence) or getattr(groups, "ndim", None) == 1
+    if not ordered or len(groups) != len(data):
         raise ValueError(
             f"groups must name a column, or give one label for each of the {len(data)} rows."
         )
@@ -96,12 +101,35 @@ def read_subset(subset: Any, data: pd.DataFrame) -> np.ndarray:
     if isinstance(subset, pd.Series) and pd.api.types.is_bool_dtype(subset):
         subset = _aligned(subset, data).to_numpy(dtype=bool, na_value=False)
     try:
-        return np.atleast_1d(np.asarray(pd.Series(np.arange(len(data)), data.index).loc[subset]))
-    except (KeyError, IndexError, TypeError, pd.errors.IndexingError) as error:
+        chosen = np.atleast_1d(np.asarray(pd.Series(np.arange(len(data)), data.index).loc[subset]))
+    except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
         raise ValueError(
             f"subset must be True or False for each of the {len(data)} rows, or labels of the "
             f"data's index: {error}"
         ) from None
+    if not len(chosen):
+        raise ValueError("subset selects no rows.")
+    if data.index.is_unique and len(np.unique(chosen)) < len(chosen):
+        raise ValueError(
+            "subset repeats a label of the data's index. For a mask, give True and False, not 1 "
+            "and 0."
+        )
+    return np.unique(chosen)
+
+
+def doses_left_out(
+    events: Mapping[str, Any], data: pd.DataFrame, groups: pd.Series, chosen: np.ndarray
+) -> pd.Index:
+    """Return the doses outside `chosen` whose group goes on, in file order, without a reset."""
+
+    def item(role: str) -> np.ndarray:
+        values = data[events[role]].astype(object) if role in events else np.zeros(len(data))
+        return np.asarray(pd.to_numeric(values, errors="coerce"), dtype=float)
+
+    kept = np.isin(np.arange(len(data)), chosen)
+    continues = ~(np.isin(item("evid"), (3, 4)) | (item("ss") == 1))
+    following = pd.Series(np.where(kept, continues, np.nan)).groupby(pd.factorize(groups)[0])
+    return data.index[~kept & (item("amt") > 0) & (following.bfill().to_numpy() == 1)]
 
 
 def observed_table(blueprint: Blueprint, data: pd.DataFrame, groups: pd.Series) -> Table:
@@ -126,13 +154,15 @@ def fitting_table(blueprint: Blueprint, data: pd.DataFrame, groups: pd.Series) -
         )
     for name in blueprint.covariates:
         _refuse_numbers_read_as_text(blueprint, table.frame[name])
+    for name, texts in blueprint.text_columns.items():
+        _refuse_absent_levels(table.frame[name], texts)
     return table
 
 
 def prediction_table(
     blueprint: Blueprint, data: pd.DataFrame, groups: pd.Series, scatter: bool
 ) -> Table:
-    """Keep the rows that can be predicted; with `scatter`, the observations that can be simulated."""
+    """Keep the rows that can be predicted; with `scatter`, those that can be simulated."""
     extra = blueprint.error_columns if scatter else []
     needs: list[list[Any]] = [[]] * len(blueprint.responses)
     return _select(blueprint, data, groups, needs, extra, strict=False, every_row=not scatter)
@@ -172,9 +202,9 @@ def _select(
     strict: bool,
     every_row: bool = False,
 ) -> Table:
-    events, structure = blueprint.events, blueprint.structure
-    if not strict:
-        events = {role: c for role, c in events.items() if c in data or role in ("time", "amt")}
+    events, structure = blueprint.events_in(data.columns), blueprint.structure
+    if strict:
+        events = {**blueprint.events, **events}
     wanted = [*blueprint.predictors, *extra, *events.values(), *(c for n in needs for c in n)]
     frame = _take_columns(data, dict.fromkeys(wanted))
     everywhere = np.ones(len(frame), dtype=bool)
@@ -183,27 +213,30 @@ def _select(
     absent = {name: frame[name].isna().to_numpy() for name in frame.columns}
 
     # A column is needed only on the rows whose part in the model reads it.
-    means = [response.mean for response in structure.responses]
-    read = [*structure.graph.leaves(means, "column"), *extra]
-    required = [(name, may_measure) for name in read]
-    required += [(name, everywhere) for name in blueprint.covariates]
+    required = [(name, everywhere) for name in blueprint.covariates]
     if structure.dynamics is not None:
         required.append((events["time"], everywhere))
         for key, node in structure.dynamics.inputs.items():
             rows = acting if key.startswith(("lag", "F")) else everywhere
             required += [(name, rows) for name in structure.graph.leaves([node], "column")]
     gaps = {groups.name if groups.name is not None else "groups": groups.isna().to_numpy()}
-    for name, rows in required:
+
+    def lacking(name: Any, rows: np.ndarray) -> np.ndarray:
         gaps[name] = gaps.get(name, False) | (absent[name] & rows)
+        return absent[name]
+
+    for name, rows in required:
+        lacking(name, rows)
     incomplete = np.any(list(gaps.values()), axis=0)
     present = [~np.any([absent[c] for c in need] or [~everywhere], axis=0) for need in needs]
     measured = np.column_stack(present) & (may_measure & ~incomplete)[:, None]
     empty = may_measure & ~np.any(present, axis=0)
-    for number, need in enumerate(needs):
+    for number, (need, response) in enumerate(zip(needs, structure.responses)):
+        for name in [*structure.graph.leaves([response.mean], "column"), *extra]:
+            measured[:, number] &= ~lacking(name, may_measure & present[number])
         for name in need:
             flag = name == blueprint.censored.get(number)
-            gap = absent[name] & (may_measure & ~absent[need[0]] if flag else empty)
-            gaps[name] = gaps.get(name, False) | gap
+            lacking(name, may_measure & ~absent[need[0]] if flag else empty)
     lost = np.any(list(gaps.values()), axis=0)
     columns = tuple(name for name, gap in gaps.items() if gap.any())
     if strict and lost.any() and blueprint.specification.missing != "drop":
@@ -246,7 +279,10 @@ def _take_columns(data: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
 
 def _factorize(groups: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Number the labels in sorted order, so that the order of rows does not matter."""
-    codes, labels = pd.factorize(groups)
+    try:
+        codes, labels = pd.factorize(groups)
+    except TypeError:
+        raise ValueError("groups must hold one label a row, such as a number or a name.") from None
     labels = pd.Index(labels, tupleize_cols=False)
     try:
         order = labels.argsort()
@@ -267,20 +303,45 @@ def _aligned(series: pd.Series, data: pd.DataFrame) -> pd.Series:
 
 
 def _refuse_numbers_read_as_text(blueprint: Blueprint, column: pd.Series) -> None:
-    """Stop a numeric covariate with a stray word in it from becoming a factor."""
+    """Stop a numeric covariate that was read as text from becoming a factor."""
     if pd.api.types.is_numeric_dtype(column):
         numbers(column)
-    elif not isinstance(column.dtype, pd.CategoricalDtype):
-        wrapped = (f"C({column.name}", f'C(Q("{column.name}"', f"C(Q('{column.name}'")
-        if not any(form in text for text in blueprint.terms for form in wrapped):
-            numeric = pd.to_numeric(
-                column.drop_duplicates().astype(object), errors="coerce"
-            ).notna()
-            if numeric.mean() > 0.7 and not numeric.all():
-                numbers(column)
+        return
+    name = re.escape(str(column.name))
+    factor = re.compile(rf"""\bC\(\s*(Q\(\s*["']|`)?{name}["'`]?\s*[,)]|{name}\W*[=!]=""")
+    if isinstance(column.dtype, pd.CategoricalDtype) or any(map(factor.search, blueprint.terms)):
+        return
+    levels = column.drop_duplicates().astype(object)
+    values = pd.to_numeric(levels, errors="coerce").astype(float)
+    words = levels[values.isna().to_numpy()]
+    if not len(words):
+        text = pd.api.types.infer_dtype(levels) in ("string", "mixed", "mixed-integer")
+        suspect = text and (len(levels) > _MOST_CODES or (values % 1 != 0).any())
+    else:
+        marks = words.astype(str).str.strip().str.upper().isin(_MISSING_MARKS)
+        suspect = len(words) < (len(levels) if marks.all() else 0.3 * len(levels))
+    if suspect:
+        rows = column.isin(words).to_numpy()
+        found = f", with {listing(words, 4)} in {_rows(column, rows)}" if len(words) else ""
+        raise ValueError(
+            f"The column {column.name!r} holds numbers as text{found}. Convert it, with NaN for a "
+            "missing value; or, if it is a factor, wrap it in C() in `fixed`."
+        )
 
 
-def _rows(frame: pd.DataFrame, mask: np.ndarray) -> str:
+def _refuse_absent_levels(column: pd.Series, texts: list[str]) -> None:
+    """Refuse a comparison with text that is false on every row."""
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    levels = list(column.cat.categories if categorical else column.dropna().unique())
+    for text in (text for text in texts if text not in levels):
+        raise ValueError(
+            f"The formula compares {column.name!r} with the text {text!r}, but the column holds "
+            f"{listing(levels)}.{suggestion(text, (v for v in levels if isinstance(v, str)))} "
+            "For a level that these rows lack, make the column categorical with that category."
+        )
+
+
+def _rows(frame: pd.DataFrame | pd.Series, mask: np.ndarray) -> str:
     return f"{_counted(frame.index[mask], 'row')} {listing(frame.index[mask])}"
 
 

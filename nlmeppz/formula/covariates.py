@@ -3,6 +3,7 @@
 import ast
 import builtins
 import keyword
+import math
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -13,14 +14,32 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+import patsy.parse_formula
 
 from nlmeppz._messages import suggestion
 from nlmeppz.exceptions import FormulaError
 from nlmeppz.formula.resolve import Environment
 from nlmeppz.formula.syntax import Span
 
+MAX_TERMS = 1000
+
 _KEEP_MISSING = patsy.NAAction(NA_types=[])
-_QUOTED_OR_WORD = re.compile(r""""[^"]*"|'[^']*'|\w+""")
+_ARRAYS = np.ndarray | pd.Series | pd.DataFrame | pd.Categorical
+# Narrow integers would wrap around in a term such as I(age ** 2).
+_WIDE = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64}
+_QUOTED_OR_WORD = re.compile(r""""[^"]*"|'[^']*'|`[^`]+`|\w+""")
+
+
+@dataclass(frozen=True)
+class Learnt:
+    """Patsy's levels and transforms, the columns they came from, and the matrix on those rows.
+
+    The terms ``1`` have only a matrix.
+    """
+
+    info: Any
+    data: pd.DataFrame | None
+    matrix: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -32,24 +51,42 @@ class Terms:
     columns: tuple[str, ...]
     namespace: dict[str, Any]
 
-    def learn(self, frame: pd.DataFrame) -> tuple[Any, np.ndarray]:
-        """Return patsy's design information, with its levels and transforms, and the matrix."""
+    def learn(self, frame: pd.DataFrame) -> Learnt:
+        """Return the matrix for the fitted rows, and what they taught patsy."""
         if self.text == "1":
-            return None, np.ones((len(frame), 1))
-        environment = patsy.EvalEnvironment([self.namespace])
+            return Learnt(None, None, np.ones((len(frame), 1)))
+        for name, value in self.namespace.items():
+            if isinstance(value, _ARRAYS) and value.shape[:1] == (len(frame),):
+                raise FormulaError(
+                    f"The name {name!r} in `fixed` is a variable of yours, which cannot follow the "
+                    "rows into a prediction or a bootstrap. Make it a column of the data."
+                )
+        environment, data = patsy.EvalEnvironment([self.namespace]), self._data(frame)
         with _explained(self.text):
-            matrix = patsy.dmatrix(self.description, self._data(frame), environment, _KEEP_MISSING)
-        return matrix.design_info, np.asarray(matrix)
+            matrix = patsy.dmatrix(self.description, data, environment, _KEEP_MISSING)
+        return Learnt(matrix.design_info, data, np.asarray(matrix))
 
-    def build(self, info: Any, frame: pd.DataFrame) -> np.ndarray:
-        """Return the matrix for new rows, with the contrasts and transforms that were learnt."""
-        if info is None:
+    def build(self, learnt: Learnt, frame: pd.DataFrame) -> np.ndarray:
+        """Return the matrix for new rows, with the contrasts and transforms that were learnt.
+
+        The fitted rows go along, to show whether a term such as ``x / np.median(x)`` has moved.
+        """
+        if learnt.data is None:
             return np.ones((len(frame), 1))
-        data = self._data(frame)
-        for name in (c for c in data if isinstance(data[c].dtype, pd.CategoricalDtype)):
-            data[name] = data[name].astype(object)  # patsy would demand the very same categories
+        data, fitted = self._data(frame), len(learnt.data)
+        if data.equals(learnt.data):
+            return learnt.matrix
         with _explained(self.text):
-            return np.asarray(patsy.build_design_matrices([info], data, _KEEP_MISSING)[0])
+            both = pd.concat([_uncoded(learnt.data), _uncoded(data)], ignore_index=True)
+            matrix = np.asarray(patsy.build_design_matrices([learnt.info], both, _KEEP_MISSING)[0])
+        change = np.abs(matrix[:fitted] - learnt.matrix)
+        if not (change <= 1e-9 * np.abs(learnt.matrix).max(axis=0)).all():
+            raise FormulaError(
+                f"The terms {self.text!r} of `fixed` compute something from all rows, such as a "
+                "median, which the new rows would change. Write its value as a number, or use "
+                "center() or standardize(), which remember it."
+            )
+        return matrix[fitted:]
 
     def _data(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the used columns, which hold nothing missing, in dtypes that patsy reads."""
@@ -58,11 +95,16 @@ class Terms:
             column = frame[name].reset_index(drop=True)
             if isinstance(column.dtype, pd.CategoricalDtype):
                 data[name] = column.cat.remove_unused_categories()
-            elif pd.api.types.is_numeric_dtype(column):
-                data[name] = column.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
+            elif column.dtype.kind in _WIDE:
+                data[name] = column.astype(_WIDE[column.dtype.kind])
             else:
                 data[name] = column.astype(object).infer_objects()
         return pd.DataFrame(data, index=range(len(frame)))
+
+
+def _uncoded(data: pd.DataFrame) -> pd.DataFrame:
+    """Turn categories into plain values, since patsy would demand the very same categories."""
+    return data.astype({c: object for c in data if isinstance(data[c].dtype, pd.CategoricalDtype)})
 
 
 @contextmanager
@@ -75,21 +117,44 @@ def _explained(text: str) -> Iterator[None]:
         raise FormulaError(f"In the terms {text!r} of `fixed`: {error}") from error
 
 
+def _most_terms(tree: Any) -> int:
+    """Bound the number of terms that patsy would expand a parse tree to."""
+    counts = [_most_terms(arg) for arg in tree.args]
+    if len(counts) < 2:
+        return counts[0] if counts else 1
+    left, right = counts
+    if tree.type == "**":
+        order = tree.args[1].token.extra if tree.args[1].type == "NUMBER" else "1"
+        most = min(int(order) if order.isdigit() else 1, left, MAX_TERMS.bit_length())
+        count = sum(math.comb(left, k) for k in range(1, most + 1))
+    else:
+        count = {":": left * right, "*": left * right + left + right}.get(tree.type, left + right)
+    return min(max(count, left, right), MAX_TERMS + 1)
+
+
 def read_terms(text: str, columns: Collection[Any], environment: Environment) -> Terms:
     """Parse patsy terms, and find what their names refer to."""
     if text == "1":
         return Terms(text, None, (), {})
 
-    def quote_keyword(word: re.Match) -> str:
-        reserved = keyword.iskeyword(word[0]) and word[0] in columns
-        return f'Q("{word[0]}")' if reserved else word[0]
+    def quote(word: re.Match) -> str:
+        name = word[0].strip("`")
+        odd = name != word[0] and not name.isidentifier()
+        return f'Q("{name}")' if odd or (keyword.iskeyword(name) and name in columns) else name
 
     with _explained(text):
-        description = patsy.ModelDesc.from_formula(_QUOTED_OR_WORD.sub(quote_keyword, text))
+        tree = patsy.parse_formula.parse_formula(_QUOTED_OR_WORD.sub(quote, text))
+        if _most_terms(tree) > MAX_TERMS:
+            raise ValueError(f"they multiply out to more than the limit of {MAX_TERMS} terms")
+        description = patsy.ModelDesc.from_formula(tree)
         if description.lhs_termlist or not description.rhs_termlist:
             raise ValueError("expected one '~' and at least one term")
         codes = [factor.code for term in description.rhs_termlist for factor in term.factors]
         nodes = [node for code in codes for node in ast.walk(ast.parse(code))]
+    if any(isinstance(node, ast.BitXor) for node in nodes):
+        raise Span(text, text.find("^"), text.find("^") + 1).error(
+            "The terms of `fixed` are patsy's, where ^ is no power. Write I(x ** 2)."
+        )
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     called = [call.func for call in calls]
     names = [(node.id, node in called) for node in nodes if isinstance(node, ast.Name)]

@@ -1,5 +1,6 @@
 """The parameters that `fixed` and `start` declare."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -55,7 +56,7 @@ def read_start(start: Any) -> dict[str, float]:
     if not hasattr(start, "items"):
         raise ValueError(f"start must map names to values, as in {{'ka': 1}}, not {start!r}.")
     for name, value in start.items():
-        if not (isinstance(name, str) and isinstance(value, Real) and abs(value) < float("inf")):
+        if not (isinstance(name, str) and isinstance(value, Real) and math.isfinite(value)):
             raise ValueError(f"start[{name!r}] must be a finite number, not {value!r}.")
     return {name: float(value) for name, value in start.items()}
 
@@ -74,7 +75,7 @@ def with_start(parameter: Parameter, start: Mapping[str, float]) -> Parameter:
 def _split(text: str) -> list[str]:
     """Split at newlines and semicolons outside brackets and quotation marks."""
     lines, depth = [""], 0
-    for piece in re.findall(r""""[^"]*"|'[^']*'|#[^\n]*|.""", text, flags=re.DOTALL):
+    for piece in re.findall(r""""[^"]*"|'[^']*'|`[^`]*`|#[^\n]*|.""", text, flags=re.DOTALL):
         depth += (piece in "([{") - (piece in ")]}")
         if piece in "\n;" and depth <= 0 and not lines[-1].rstrip().endswith(("+", "~")):
             lines.append("")

@@ -87,7 +87,7 @@ def _compartment_equations(resolver: Resolver, call: CurveCall) -> dict[str, dic
     if "ka" in call.slots:
         bodies = {"depot": "-ka * depot", **bodies, "central": f"{central} + ka * depot"}
     names = {**call.slots, **{state: resolver.graph.leaf("state", state) for state in bodies}}
-    dosing = {kind: call.slots[kind] for kind in ("lag", "F") if kind in call.slots}
+    dosing = {kind: node for kind, node in call.slots.items() if kind in ("lag", "F")}
     return {state: {"d/dt": resolver.expand(b, names), **dosing} for state, b in bodies.items()}
 
 

@@ -1,5 +1,6 @@
 """The operations of a formula: their values, derivatives and scalar source text."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,11 @@ from scipy import special
 from nlmeppz.exceptions import FormulaError
 
 Adjoint = Callable[..., Any]
+
+_CHECKED_CALLS = 3
+_ELEMENTWISE = (
+    "It must take arrays of one length, work on each element alone, and return one such array."
+)
 
 
 @dataclass(frozen=True)
@@ -136,8 +142,8 @@ OPERATIONS: dict[str, Operation] = {
     ),
     "erf": _unary(special.erf, lambda out, a: 2 * np.exp(-a * a) / np.sqrt(np.pi), "erf"),
     "gammaln": _unary(special.gammaln, lambda out, a: special.digamma(a), "lgamma"),
-    "floor": _unary(np.floor, None, "{0} - {0} % 1.0"),
-    "ceil": _unary(np.ceil, None, "{0} + (-{0}) % 1.0"),
+    "floor": _unary(np.floor, None, "{0} // 1.0"),
+    "ceil": _unary(np.ceil, None, "-(-{0} // 1.0)"),
     "sign": _unary(np.sign, None, "(0.0 if {0} == 0.0 else math.copysign(1.0, {0}))"),
     "less": _truth(np.less, "{0} < {1}"),
     "less_equal": _truth(np.less_equal, "{0} <= {1}"),
@@ -167,12 +173,12 @@ def user_operation(name: str, function: Callable[..., Any], keywords: tuple) -> 
     """Wrap the caller's elementwise function, which gets 1-d arrays of one length.
 
     Arguments that share a keyword reach it as the columns of one array. Its derivatives are
-    central differences.
+    central differences. The first calls are repeated on some of their elements, to catch a function
+    whose value on one row depends on the others.
     """
+    unchecked = _CHECKED_CALLS
 
-    def evaluate(*args: Any) -> Any:
-        arrays = np.broadcast_arrays(*args)
-        shape = arrays[0].shape if arrays else ()
+    def call(arrays: list[np.ndarray], size: int) -> np.ndarray:
         flat = [array.flatten() for array in arrays]
         named = {key: [v for v, k in zip(flat, keywords) if k == key] for key in keywords}
         try:
@@ -180,12 +186,28 @@ def user_operation(name: str, function: Callable[..., Any], keywords: tuple) -> 
                 *named.pop(None, ()),
                 **{key: v[0] if len(v) == 1 else np.column_stack(v) for key, v in named.items()},
             )
-            return np.asarray(out, dtype=float).reshape(shape)
+            return np.asarray(out, dtype=float).reshape(size)
         except Exception as error:
             raise FormulaError(
-                f"{name}() failed with {type(error).__name__}: {error}. It must take arrays of "
-                "one length, work on each element alone, and return one such array."
+                f"{name}() failed with {type(error).__name__}: {error}. {_ELEMENTWISE}"
             ) from error
+
+    def evaluate(*args: Any) -> Any:
+        nonlocal unchecked
+        arrays = list(np.broadcast_arrays(*args))
+        shape = arrays[0].shape if arrays else ()
+        out = call(arrays, math.prod(shape))
+        if unchecked > 0 and len(out) > 2:
+            some = np.random.default_rng(0).permutation(len(out))[: min(len(out) // 2 + 1, 7)]
+            again = call([array.flat[some] for array in arrays], len(some))
+            floor = 1e-6 * np.abs(again[np.isfinite(again)]).max(initial=0)
+            if not np.allclose(again, out[some], rtol=1e-3, atol=floor, equal_nan=True):
+                raise FormulaError(
+                    f"{name}() gives values that depend on the other rows. {_ELEMENTWISE} "
+                    "Compute a mean, a lag or a running sum beforehand, as a column."
+                )
+            unchecked -= 1
+        return out.reshape(shape)
 
     def adjoint(position: int) -> Adjoint:
         def difference(g: Any, out: Any, *args: Any) -> Any:

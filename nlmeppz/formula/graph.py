@@ -1,6 +1,6 @@
 """Expressions as one graph, in which a repeated subexpression is a single node."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from nlmeppz.formula.functions import OPERATIONS, Operation
@@ -63,16 +63,14 @@ class Graph:
                 found.add(position)
         return found
 
-    def text_columns(self, outputs: Iterable[int]) -> set[Any]:
-        """Return the columns that are compared with text, and so need not be numbers."""
-        pairs = ([self.nodes[j] for j in self.nodes[i].args] for i in self.needed(outputs))
-        return {
-            arg.label
-            for args in pairs
-            if any(arg.kind == "text" for arg in args)
-            for arg in args
-            if arg.kind == "column"
-        }
+    def column_uses(self, outputs: Sequence[int]) -> set[tuple[Any, str | None]]:
+        """Return each column with each text that it is compared with; with None as a number."""
+        operands = [[i] for i in outputs] + [list(self.nodes[i].args) for i in self.needed(outputs)]
+        uses = set()
+        for args in ([self.nodes[i] for i in positions] for positions in operands):
+            text = next((arg.label for arg in args if arg.kind == "text"), None)
+            uses |= {(arg.label, text) for arg in args if arg.kind == "column"}
+        return uses
 
     def _add(self, node: Node) -> int:
         if node not in self._positions:

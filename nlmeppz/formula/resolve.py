@@ -1,5 +1,6 @@
 """Syntax trees to graph nodes: what each name and each call means."""
 
+import inspect
 from collections.abc import Collection, Mapping
 from functools import cache
 from typing import Any, NamedTuple
@@ -7,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nlmeppz._messages import listing, suggestion
+from nlmeppz.exceptions import FormulaError
 from nlmeppz.formula.curves import CURVES, DOSED_CURVES, DOSED_OPTIONS
 from nlmeppz.formula.functions import ALIASES, CONSTANTS, OPERATIONS, Operation, user_operation
 from nlmeppz.formula.graph import Graph
+from nlmeppz.formula.program import Program
 from nlmeppz.formula.syntax import Tree, parse_expression
 
 CONCENTRATION = "<concentration>"
@@ -38,6 +41,11 @@ class Environment:
     def __init__(self, namespace: Mapping[str, Any]) -> None:
         self._namespace = namespace
         self.taken: dict[str, Any] = {}
+
+    def function(self, name: str) -> Any:
+        """Return the caller's plain Python function of this name, or None, without taking it."""
+        found = self._namespace.get(name)
+        return found if inspect.isfunction(found) else None
 
     def take(self, dotted: str) -> Any:
         """Return the object with a dotted name, or None."""
@@ -126,6 +134,7 @@ class Resolver:
             return self.expand(body, self._slots(tree, names))
         if tree.value in CURVES:
             curve = CURVES[name]
+            self._refuse_namesake(tree)
             slots = self._slots(tree, curve.data + curve.parameters)
             self.curves.append(CurveCall(name, slots, self.expand(curve.body, slots)))
             return self.curves[-1].node
@@ -147,6 +156,26 @@ class Resolver:
             (tree.value, tree.keywords), user_operation(tree.value, function, tree.keywords)
         )
         return self.graph.apply(operation, *map(self.resolve, tree.args))
+
+    def _refuse_namesake(self, call: Tree) -> None:
+        """Refuse a built-in curve if the caller has another curve of that name for this call."""
+        own, curve = self.environment.function(call.value), CURVES[call.value]
+        if own is None:
+            return
+        graph, args = Graph(), _match(call, curve.data + curve.parameters)
+        values = {slot: np.array([0.7, 1.1]) + 0.3 * k for k, slot in enumerate(args)}
+        slots = {slot: graph.leaf("column", slot) for slot in args}
+        node = Resolver(graph, slots, (), self.environment).resolve(_parsed(curve.body))
+        try:
+            with np.errstate(all="ignore"):
+                theirs = user_operation(call.value, own, call.keywords).evaluate(*values.values())
+        except FormulaError:
+            return
+        if not np.allclose(theirs, Program(graph, [node], [], values).evaluate()[0]):
+            raise call.span.error(
+                f"{call.value} is a built-in curve, and your own function of that name gives other "
+                "values. Rename yours to use it, or pass eval_env=-1 for the built-in one."
+            )
 
     def _concentration(self, volume: int) -> int:
         """Beside differential equations, a compartment model becomes more of them."""
