@@ -196,8 +196,9 @@ class NonlinearMixedPPZ(LikelihoodSurface):
 
             For both stochastic methods: ``burn_in`` iterations of full steps (40% of `maxiter`),
             then steps of ``step_scale / k ** step_power`` (1 and 0.8); and ``llf_gap`` (0.2), how
-            far below the maximum still counts as converged. For "mcem", ``chain_length`` (500)
-            and ``xtol`` (1e-5), the relative change at which it stops early. For "saem",
+            far below the maximum still counts as converged. For "mcem", ``chain_length`` (500),
+            ``icf_sweeps`` (at most 20 an M-step) and ``xtol`` (1e-5), the relative change at which
+            it stops early. For "saem",
             ``n_chains`` a group (600 in all, and at least 2).
 
         Returns

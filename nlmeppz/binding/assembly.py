@@ -109,7 +109,7 @@ class Assembly:
         graph, dynamics, group = structure.graph, structure.dynamics, table.group[self.cells.row]
         columns = self.at_cells(graph.leaves([blueprint.mean], "column"))
         if dynamics is None:
-            program = Program(graph, [blueprint.mean], structure.inputs, columns)
+            program = Program(graph, [blueprint.mean], structure.inputs, columns, group)
             return Layout(group), RowMean(program, varying)
         states = [Node("state", label) for label in dynamics.states]
         output = Program(graph, [blueprint.mean], [*structure.inputs, *states], columns)
@@ -153,6 +153,7 @@ class Assembly:
             DISTRIBUTIONS[dist],
             model.position_by_row("df", response) if dist == "t" else None,
             self._correlation(parameters),
+            lone_scale=model.kinds in (("additive",), ("proportional",), ("exponential",)),
         )
 
     def _observations(self, logged: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:

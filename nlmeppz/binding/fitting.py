@@ -20,13 +20,14 @@ from nlmeppz.likelihood.accuracy import default_tolerance
 from nlmeppz.likelihood.parameters import Parameters
 
 _DAMPING = {"step_scale": 1.0, "step_power": 0.8, "llf_gap": 0.2, "llf_tol": None}
+_CHAIN = {"chain_length": 500, "xtol": 1e-5, "icf_sweeps": 20}
 DEFAULTS: dict[str, dict[str, Any]] = {
     "em": {"maxiter": 300, "llf_tol": None, "accelerate": True},
-    "mcem": {"maxiter": 400, "burn_in": None, "chain_length": 500, "xtol": 1e-5, **_DAMPING},
+    "mcem": {"maxiter": 400, "burn_in": None, **_CHAIN, **_DAMPING},
     "saem": {"maxiter": 500, "burn_in": None, "n_chains": None, **_DAMPING},
     "laplace": {"maxiter": 300},
 }
-_COUNTS = {"maxiter": 0, "burn_in": 0, "chain_length": 1, "n_chains": 1}
+_COUNTS = {"maxiter": 0, "burn_in": 0, "chain_length": 1, "n_chains": 1, "icf_sweeps": 1}
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ def run_fit(
             burn_in = int(0.4 * settings.maxiter) if burn_in is None else burn_in
             schedule = Schedule(burn_in, *(options[name] for name in list(_DAMPING)[:3]))
             if request.method == "mcem":
-                fit = fit_mcem(*arguments, rng, schedule, options["chain_length"], options["xtol"])
+                fit = fit_mcem(*arguments, rng, schedule, *(options[name] for name in _CHAIN))
             else:
                 fit = fit_saem(*arguments, rng, schedule, options["n_chains"])
     return replace(fit, params=np.where(space.free, fit.params, held))

@@ -24,7 +24,7 @@ class Ascent:
         self._secants: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=12)
         self._damping, self._last_gain = 0.0, 1.0
 
-    def em_step(self, sweeps: int = 5) -> float:
+    def em_step(self, sweeps: int = 3) -> float:
         """Take a step of EM with ICF, if it raises the likelihood; return the rise."""
         here = self.here
         problem, point, (mean, cov) = here.problem, here.integrator.point, here.moments

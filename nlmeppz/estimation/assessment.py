@@ -31,8 +31,8 @@ class Assessment:
         The eigenvalues of the observed information plus `barrier`, and their directions in x.
     flat : ndarray of bool
         The directions along which the likelihood does not change.
-    gain : float
-        What a Newton step with the observed information would add.
+    step, gain
+        The Newton step (p,) of the observed information, and what it would add.
     """
 
     here: Evaluation
@@ -46,6 +46,7 @@ class Assessment:
     values: np.ndarray
     vectors: np.ndarray
     flat: np.ndarray
+    step: np.ndarray
     gain: float
 
     @property
@@ -119,6 +120,8 @@ def assess(here: Evaluation, space: Space, hessian: np.ndarray, step: np.ndarray
     )
     unidentified = np.zeros(len(free), dtype=bool)
     unidentified[free] = involved | vague
+    newton = np.zeros(len(free))
+    newton[free] = vectors @ (score @ vectors / np.abs(values))
     return Assessment(
         here,
         space,
@@ -131,7 +134,8 @@ def assess(here: Evaluation, space: Space, hessian: np.ndarray, step: np.ndarray
         np.concatenate([values, np.zeros(flat.sum())]),
         np.concatenate([vectors, basis[:, flat]], axis=1),
         np.arange(len(flat)) >= len(values),
-        float(((score @ vectors) ** 2 / np.abs(values)).sum() / 2),
+        newton,
+        float(score @ newton[free] / 2),
     )
 
 

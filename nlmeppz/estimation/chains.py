@@ -5,6 +5,7 @@ import numpy as np
 from nlmeppz.estimation.ascent import attempt
 from nlmeppz.estimation.mstep import Expectations
 from nlmeppz.likelihood.evaluation import Evaluation
+from nlmeppz.likelihood.exploration import explore
 from nlmeppz.likelihood.problem import Point, Problem
 from nlmeppz.likelihood.sites import Proposal, Sites, find_sites
 
@@ -33,6 +34,17 @@ class Chains:
         self.point, self.effects = point, self.effects + shift[..., None]
         self.value = self._value(self.effects)
         self.sites = find_sites(self.problem, point, self.sites, 0.1)
+
+    def leave_minor_modes(self) -> None:
+        """Restart at its group's highest mode each chain that lies hopelessly far below it."""
+        self.sites = explore(self.problem, self.point, self.sites)
+        states = np.concatenate([self.sites.local.effects[..., None], self.effects], axis=2)
+        values = self._value(states)
+        u = np.linalg.solve(np.linalg.cholesky(self.point.sigma), states)
+        height = values - (u * u).sum(axis=1) / 2
+        lost = height[:, 1:] < height[:, :1] - 15 - len(self.point.sigma)
+        self.effects = np.where(lost[:, None], states[..., :1], self.effects)
+        self.value = np.where(lost, values[:, :1], self.value)
 
     def run_prior_chain(self, length: int) -> tuple[np.ndarray, np.ndarray]:
         """Run one chain a group with proposals from N(0, Σ); return its states and their shares.

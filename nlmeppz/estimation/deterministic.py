@@ -26,10 +26,7 @@ from nlmeppz.likelihood.laplace import LaplaceEvaluation
 from nlmeppz.likelihood.problem import NoLikelihood, Problem
 
 _GAIN = 1e-6
-"""The gain below which a climb ends. It leaves an estimate within 0.002 standard errors."""
-
-_CONFIRMED = 2e-5
-"""The gain that a finer grid may still promise at a maximum."""
+"""The gain at which a climb ends whose every step is cheap."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +79,7 @@ def fit_em(
         measure(ascent.here), settings.tol, score_ceiling(ascent.here), True
     ).evaluation
     ascent.trace.values[0][0] = ascent.here.llf
-    while not ascent.trace.exhausted and ascent.em_step(sweeps=1000) > _GAIN / 100:
+    while not ascent.trace.exhausted and ascent.em_step(sweeps=50) > _GAIN / 100:
         pass
     history = ascent.trace
     ascent.trace = replace(history, settings=replace(settings, maxiter=0))
@@ -118,10 +115,14 @@ def approach(
             if best is None and number == len(starts) - 1:
                 raise
             continue
-        while not ascent.trace.exhausted and len(ascent.trace.steps) < 6:
+        while not ascent.trace.exhausted and len(ascent.trace.steps) < 4:
             if ascent.em_step() < 1.5 * len(problem.layout.group) ** 0.5 + problem.ngroups:
                 break
-        ascent.climb(0.01, 0.05 + 0.003 * problem.ngroups, most=50)
+        for _ in range(4):
+            ascent.climb(0.01, 0.05 + 0.003 * problem.ngroups, most=50)
+            before, ascent.here = ascent.here, ascent.here.explored()
+            if not ascent.here.llf > before.llf + 1:
+                break
         if best is None or ascent.here.llf > best.here.llf + 0.02:
             best = ascent
     assert best is not None
@@ -131,20 +132,37 @@ def approach(
 def finish(ascent: Ascent) -> Summit:
     """Climb to the maximum of the exact likelihood, and check it."""
     tol, problem = ascent.trace.settings.tol, ascent.here.problem
-    sampled = ascent.here.integrator.rules[0].sampled
     if not ascent.here.levels.any():
         ascent.here = ascent.here.at_levels(ascent.here.levels + 1)
-    ascent.climb(1e-3 if sampled else 1e-4, 0.03 + 1e-3 * problem.ngroups, most=40)
-    measured, reason = _settle(ascent, tol)
-    found = None
-    if ascent.trace.settings.cov_type is not None:
-        reason, found = _check(ascent, reason, measured.error + tol, max(tol / 5, 1e-3))
-        if abs(ascent.here.llf - measured.evaluation.llf) > 0.1:
-            measured, again = _settle(ascent, tol)
-            reason, found = _check(ascent, again, measured.error + tol, max(tol / 5, 1e-3))
-    measured = measured.carried_to(ascent.here)
-    final = refine(measured, tol, len(ascent.here.integrator.rules), score=False)
-    return Summit(ascent.here, final.evaluation.llf, final.error, reason, found)
+    ascent.climb(tol / 20, 0.03 + 1e-3 * problem.ngroups, most=40)
+    for _ in range(2):
+        measured, reason = _settle(ascent, tol)
+        found = None
+        if ascent.trace.settings.cov_type is not None:
+            reason, found = _check(ascent, reason, measured.error + tol, _slack(ascent, tol))
+        if abs(ascent.here.llf - measured.evaluation.llf) < 0.1:
+            break
+    here = ascent.here
+    final = refine(measured.carried_to(here), tol, len(here.integrator.rules), score=False)
+    summit = Summit(here, final.evaluation.llf, final.error, reason, found)
+    return _polished(summit, ascent) if found and reason == "converged" else summit
+
+
+def _slack(ascent: Ascent, tol: float) -> float:
+    """Return the gain that may be left at a maximum. A sampled score's noise leaves some."""
+    return min(tol, 0.05) / (3 if ascent.here.integrator.rules[0].sampled else 10)
+
+
+def _polished(summit: Summit, ascent: Ascent) -> Summit:
+    """Take the last Newton step without a pass: its gain is a small part of the error allowed."""
+    here, found = summit.here, summit.assessment
+    assert found is not None
+    x = here.x + ascent.space.cautious(here.x, found.step)
+    if ascent.trace.exhausted or not ascent.space.contains(x):
+        return summit
+    gain = float(here.score @ (x - here.x)) / 2
+    ascent.trace.add("Newton", x, summit.llf + gain)
+    return replace(summit, here=here.shifted(x), llf=summit.llf + gain)
 
 
 def begin(problem: Problem, space: Space, x: np.ndarray, settings: Settings) -> Ascent:
@@ -163,17 +181,17 @@ def begin(problem: Problem, space: Space, x: np.ndarray, settings: Settings) -> 
 
 def _settle(ascent: Ascent, tol: float) -> tuple[Measured, str]:
     """Alternate finer rules with climbs, until a rule finer than the last climb's confirms it."""
-    sampled = ascent.here.integrator.rules[0].sampled
+    sampled, slack = ascent.here.integrator.rules[0].sampled, _slack(ascent, tol)
     measured = measure(ascent.here)
     for _ in range(8):
         measured = refine(measured, tol, score_ceiling(ascent.here), score=True)
         ascent.here = before = measured.evaluation
-        if ascent.proposal()[1] < (tol / 3 if sampled and measured.error > tol else _CONFIRMED):
+        if ascent.proposal()[1] < slack / (1 if sampled else 2):
             return measured, "converged"
-        reason = ascent.climb(tol / 100 if sampled else _GAIN, 2 * measured.error + tol)
+        reason = ascent.climb(slack / 5, 2 * measured.error + tol)
         near = abs(ascent.here.llf - before.llf) < 0.05
         measured = measured.carried_to(ascent.here) if near else measure(ascent.here)
-        if reason == "stalled" and ascent.proposal()[1] < tol / 3:
+        if reason == "stalled" and ascent.proposal()[1] < 2 * slack:
             reason = "converged"
         if reason == "maxiter" or (near and (not sampled or measured.error <= tol)):
             break
@@ -200,7 +218,7 @@ def _check(ascent: Ascent, reason: str, noise: float, tol: float) -> tuple[str, 
         if found.saddle:
             _leave_saddle(ascent, found)
         ascent.use_observed(found.step_curvature())
-        reason = ascent.climb(_GAIN, noise, most=40)
+        reason = ascent.climb(tol / 20, noise, most=40)
         reason = "stalled" if reason == "maxiter" else reason
         if ascent.here is before:
             reason = "saddle" if found.saddle else reason

@@ -49,7 +49,7 @@ def maximise_prior(
     sample = (left.T @ left + expected.scatter) / problem.ngroups
     moved = point.x + step
     if is_positive_definite(sample) and space.free[parameters.cov].all():
-        sigma, _ = fit_pattern(sample, parameters.pattern, point.sigma, 1e-8, sweeps)
+        sigma, _ = fit_pattern(sample, parameters.pattern, point.sigma, 1e-7, sweeps)
         moved[parameters.cov] = sigma[parameters.pattern.free]
     elif is_positive_definite(sample):
         moved = _fit_with_held_entries(space, moved, sample)

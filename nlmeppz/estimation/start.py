@@ -183,6 +183,13 @@ class _Pooled:
             damping[active] = np.maximum(damping[active] * np.where(better, 0.2, 10), 1e-9)
         return values.T, self.evidence / 2 * np.log(total)
 
+    def determines(self, values: np.ndarray) -> bool:
+        """Say whether every parameter has a standard error below half its natural unit."""
+        total, _, gram = (part[0] for part in self.evaluate(values[:, None]))
+        unit = np.where(self.problem.linked, 1, np.abs(values))[self.movable]
+        information = self.evidence / total * gram[self.movable][:, self.movable]
+        return bool(np.linalg.eigvalsh(information * np.outer(unit, unit))[0] > 4)
+
     def distance(self, values: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """Return the largest log ratio of each column to `guess`, over its known entries."""
         known, guess = self.movable & ~np.isnan(guess), guess[:, None]
@@ -221,12 +228,18 @@ def _candidates(pooled: _Pooled, guess: np.ndarray, hints: Hints) -> list[np.nda
     if not np.isfinite(losses.min()):
         return [np.nan_to_num(guess)]
     close = np.flatnonzero(losses <= losses.min() + 2)
-    rank = pooled.distance(values, guess)[close] + (losses[close] - losses.min())
+    apart = pooled.distance(values, guess)[close]
+    # Of two labellings of one curve, the guess chooses, unless it is far from both.
+    if apart.min() < np.log(15):
+        close, apart = (part[apart < max(np.log(20), apart.min() + 0.7)] for part in (close, apart))
+    rank = apart + (losses[close] - losses.min())
     chosen: list[np.ndarray] = []
     for column in close[np.argsort(rank, kind="stable")]:
         if all(pooled.distance(values[:, [column]], other)[0] > 0.7 for other in chosen):
             chosen.append(values[:, column])
-    return chosen[:3] + ([] if unknown.any() else [guess])
+    # Where the pooled data leave a parameter vague, the user's own values deserve a try too.
+    trusted = unknown.any() or (len(chosen) == 1 and pooled.determines(chosen[0]))
+    return chosen[:3] + ([] if trusted else [guess])
 
 
 def _complete(pooled: _Pooled, values: np.ndarray, hints: Hints, given: np.ndarray) -> np.ndarray:

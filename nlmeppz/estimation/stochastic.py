@@ -47,6 +47,7 @@ def fit_mcem(
     schedule: Schedule,
     chain_length: int,
     xtol: float,
+    icf_sweeps: int,
 ) -> Fit:
     """Damp the parameters that EM with ICF finds from a Metropolis-Hastings chain."""
     chains, trace, x = _prepare(problem, space, starts, settings, rng, 1)
@@ -55,7 +56,7 @@ def fit_mcem(
         point, iteration = problem.point(x), len(trace.steps)
         chains.move_to(point)
         expected = chains.expectations(*chains.run_prior_chain(chain_length))
-        step = maximise_prior(problem, space, point, expected, sweeps=1000)
+        step = maximise_prior(problem, space, point, expected, icf_sweeps)
         step = schedule.size(iteration) * (step + _data_step(chains, space, point, expected))
         calm = (calm + 1) * bool((np.abs(step) <= xtol * np.abs(x)).all())
         x = x + step
@@ -80,13 +81,15 @@ def fit_saem(
     while not trace.exhausted:
         point, iteration = problem.point(x), len(trace.steps)
         chains.move_to(point)
+        if iteration % 20 == 5 and iteration <= schedule.burn_in:
+            chains.leave_minor_modes()
         expected = chains.expectations(*chains.run_adaptive_kernels())
         size, centre = schedule.size(iteration), point.features[:, problem.random]
         share, miss = size if iteration > 1 else 1.0, centre + expected.mean - individual
         scatter = (1 - share) * (scatter + share * miss.T @ miss) + share * expected.scatter
         individual = individual + share * miss
         averaged = expected._replace(mean=individual - centre, scatter=scatter)
-        step = maximise_prior(problem, space, point, averaged, sweeps=10)
+        step = maximise_prior(problem, space, point, averaged, sweeps=3)
         x = x + step + size * _data_step(chains, space, point, expected)
         _note(trace, "SAEM", x, chains)
     return _conclude(problem, space, x, trace, schedule, differences=False)

@@ -21,6 +21,8 @@ class Program:
     inputs : sequence of Node
         The leaves whose values come with each call.
     columns : mapping to ndarray, (rows,)
+    group : ndarray, (rows,), optional
+        Sorted labels. A column that is constant within each, as a dose is, is then read once.
     """
 
     def __init__(
@@ -29,6 +31,7 @@ class Program:
         outputs: Sequence[int],
         inputs: Sequence[Node],
         columns: Mapping[Any, np.ndarray],
+        group: np.ndarray | None = None,
     ) -> None:
         varying = graph.depending(outputs, inputs)
         slot_of = {position: slot for slot, position in enumerate(graph.needed(outputs))}
@@ -51,7 +54,11 @@ class Program:
             else:
                 self._constants[slot] = columns[node.label] if node.kind == "column" else node.label
         read = {arg for *_, args in self._steps for arg in args}.union(self._outputs)
-        self._columns = [slot for slot in read if np.ndim(self._constants[slot])]
+        self._columns = {
+            slot: 1 if group is not None and _constant_within(column, group) else None
+            for slot in read
+            if np.ndim(column := self._constants[slot])
+        }
         last_use = {arg: i for i, (*_, args) in enumerate(self._steps) for arg in args}
         self._spent: list[list[int]] = [[] for _ in self._steps]
         for slot, step in last_use.items():
@@ -92,8 +99,8 @@ class Program:
     def _load(self, inputs: Sequence[Any], rows: np.ndarray | None) -> list[Any]:
         values = self._constants.copy()
         if rows is not None:
-            for column in self._columns:
-                values[column] = values[column][rows][..., None]
+            for column, count in self._columns.items():
+                values[column] = values[column][rows[:count]][..., None]
         for slot, value in zip(self._input_slots, inputs):
             if slot is not None:
                 values[slot] = value
@@ -129,6 +136,10 @@ class Program:
                         term = np.where((g == 0) | (adjoint(1.0, *values) == 0), 0.0, term)
                     add(arg, term)
         return [adjoints.get(self._input_slots[i], _ZERO) for i in wanted]
+
+
+def _constant_within(column: np.ndarray, group: np.ndarray) -> bool:
+    return bool(((column[1:] == column[:-1]) | (group[1:] != group[:-1])).all())
 
 
 _ZERO = np.zeros((1, 1, 1))

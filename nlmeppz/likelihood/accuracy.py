@@ -96,7 +96,7 @@ def integrate(
     problem: Problem, x: np.ndarray, tol: float, score: bool, previous: Sites | None = None
 ) -> Measured:
     """Evaluate any point to a tolerance."""
-    coarse = Evaluation.coarse(problem, x, previous, tol=1e-6)
+    coarse = Evaluation.coarse(problem, x, previous, tol=1e-6).explored()
     if not np.isfinite(coarse.llf):
         return Measured(coarse, *np.zeros((2, problem.ngroups)))
     measured = measure(coarse.at_levels(coarse.levels + 1))

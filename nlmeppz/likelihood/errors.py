@@ -26,6 +26,8 @@ class ErrorModel:
         The scale, from the mean and then the r residual parameters θ.
     shape_of : ndarray of int, or None
         The position in θ of each row's 1 / df.
+    lone_scale : bool
+        Whether θ enters the scale only as the factor sqrt(θ[0]), whose score is a plain sum.
     """
 
     y: np.ndarray
@@ -35,6 +37,7 @@ class ErrorModel:
     distribution: Normal
     shape_of: np.ndarray | None
     correlation: Correlation | None
+    lone_scale: bool = False
 
     def transformed(self, block: Block, mean: np.ndarray) -> np.ndarray:
         """Return the mean on the scale of `y`."""
@@ -93,36 +96,37 @@ class Errors:
             constant -= block.take(model.logged) * block.take(model.y)
         if self.whitening:
             constant += np.log(block.take(self.whitening.precision))
-        loss, exact = self.distribution.loss(w, shape), 1.0
-        if np.shape(sd)[2:] in ((), (1,)):
-            constant -= np.log(sd)
-        else:
-            loss += np.log(sd)
+        loss, exact = self.distribution.loss(w, shape), block.real
         pull = self.distribution.pull(w, shape) if in_mean or in_theta else w
         if model.censored is not None and (side := block.take(model.censored)).any():
-            exact, pull, at = side == 0, pull.copy(), np.nonzero(side[..., 0])
-            tail, pull[at] = self._tail(side[at] * e[at], None if shape is None else shape[at])
-            pull[at] *= -side[at]
-            loss[at], constant[at] = (
-                np.where(np.broadcast_to(sd, e.shape)[at] > 0, -tail, np.nan),
-                0,
-            )
+            exact, pull, at = block.masked(side == 0), pull.copy(), np.nonzero(side[..., 0])
+            tail, hazard = self._tail(side[at] * e[at], None if shape is None else shape[at])
+            loss[at] = np.where(np.broadcast_to(sd, e.shape)[at] > 0, -tail, np.nan)
+            pull[at], constant[at] = -side[at] * hazard, 0
         value = block.masked(constant).sum(axis=0) - block.masked(loss).sum(axis=0)
+        value -= _sum_of_logs(sd, exact, len(e))
         if not (in_mean or in_theta):
             return Terms(value)
 
         pull = block.masked(pull)
         push = self.whitening.transpose(block, pull) if self.whitening else pull
-        in_sd = (push * e - block.masked(exact)) / sd  # type: ignore[arg-type]
         slope = gradient = None
+        if (in_mean and model.scale.uses(0)) or (in_theta and not model.lone_scale):
+            in_sd = (push * e - (1 if exact is None else exact)) / sd
         if in_mean:
-            slope = push / sd * self._stretch(block, mean)
+            slope = push / sd if model.logged is None else push / sd * self._stretch(block, mean)
             if model.scale.uses(0):
                 slope += model.scale.pull_back(tape, in_sd, (0,), total=False)[0]
         if in_theta:
             gradient = np.zeros((len(self.theta), *value.shape))
-            for k, found in enumerate(model.scale.pull_back(tape, in_sd, self._positions, True)):
-                gradient[k] = found[0]
+            if model.lone_scale:
+                count = len(e) if exact is None else exact.sum(axis=0)
+                gradient[0] = (np.einsum("ngm,ngm->gm", push, e) - count) / (2 * self.theta[0])
+            else:
+                for k, found in enumerate(
+                    model.scale.pull_back(tape, in_sd, self._positions, True)
+                ):
+                    gradient[k] = found[0]
             self._add_shape_scores(gradient, block, e, w, pull)
         return Terms(value, slope, gradient)
 
@@ -131,8 +135,9 @@ class Errors:
         model, shape, size = self.model, self.shape(block), (*block.rows.shape, 1)
         sd, tape = model.scale.record([mean, *self.theta], block.rows)
         e = (block.take(model.y) - model.transformed(block, mean)) / sd
-        location = jacobian * (self._stretch(block, mean) / sd)
         slopes = model.scale.pull_back(tape, np.ones(size) / sd, (0, *self._positions), False)
+        # The slope of e itself, which unlike its expectation stays a good guide far from the data.
+        location = jacobian * (self._stretch(block, mean) / sd + e * slopes[0])
         relative, extra = np.zeros((2, *size[:2], len(self.theta)))
         for k, slope in enumerate(slopes[1:]):
             relative[..., k : k + 1] = slope
@@ -148,17 +153,16 @@ class Errors:
             as_scale, beyond = self.distribution.shape_information(shape)
             relative, extra = relative + own * as_scale, extra + own * beyond
             expected /= 1 + 3 * shape
-        # Far from the data, the curvature in the log scale is far above its expectation.
-        observed = np.maximum(expected, 0.5 * weight * e * e)
+        rest = expected / 2
         if model.censored is not None and (side := block.take(model.censored)).any():
             at = np.nonzero(side[..., 0])
             limit, own_shape = side[at] * e[at], None if shape is None else shape[at]
             hazard = self._tail(limit, own_shape)[1]
             curvature = hazard * (hazard + self.distribution.pull(limit, own_shape))
             weight[at] = np.clip(curvature, hazard**2 / (1 + limit**2), 1)
-            expected[at] = observed[at] = weight[at] * limit**2
+            expected[at], rest[at] = weight[at] * limit**2, 0
         scale = np.concatenate(
-            [slopes[0] * jacobian * np.sqrt(observed), relative * np.sqrt(expected)], axis=2
+            [slopes[0] * jacobian * np.sqrt(rest), relative * np.sqrt(expected)], axis=2
         )
         return Sensitivity(
             block.masked(location * np.sqrt(weight)),
@@ -200,3 +204,19 @@ class Errors:
                 score[at] = (up - down) / (2e-4 * shape[at])
             for k in np.unique(owner):
                 gradient[k] += block.masked(score * (owner == k)).sum(axis=0)
+
+
+def _sum_of_logs(sd: np.ndarray, counted: np.ndarray | None, rows: int) -> np.ndarray:
+    """Sum log(sd) over the counted rows. Where that is safe, one logarithm serves twelve rows."""
+    sd = sd if counted is None else np.where(counted, sd, 1.0)
+    if np.ndim(sd) == 0 or len(sd) == 1:
+        return rows * np.log(sd if np.ndim(sd) == 0 else sd[0])
+    if sd.size < 2000 or not (sd.min() > 1e-24 and sd.max() < 1e24):
+        return np.log(sd).sum(axis=0)
+    whole = len(sd) // 12 * 12
+    total = np.log(sd[whole:].prod(axis=0))
+    return (
+        total + np.log(sd[:whole].reshape(12, -1, *sd.shape[1:]).prod(axis=0)).sum(axis=0)
+        if whole
+        else total
+    )

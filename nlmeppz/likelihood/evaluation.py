@@ -1,11 +1,12 @@
 """The log-likelihood at one point, and the move to the next."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from nlmeppz.likelihood.exploration import explore
 from nlmeppz.likelihood.information import differentiate_score, fisher_information
 from nlmeppz.likelihood.problem import Problem
 from nlmeppz.likelihood.quadrature import (
@@ -83,6 +84,16 @@ class Evaluation:
     def matched_sites(self) -> Sites:
         return self.integrator.matched(self.sums, self.levels)
 
+    def explored(self) -> "Evaluation":
+        """Evaluate the same point by the coarsest rule, after a search for further modes."""
+        problem, point = self.problem, self.integrator.point
+        before = self.sites
+        if self.levels.any():
+            before = find_sites(problem, point, before, 1e-2)
+        sites = explore(problem, point, before)
+        same = sites.satellites is None and np.array_equal(sites.shift, self.sites.shift)
+        return self if same else Evaluation.of(Integrator(problem, point, sites), 0 * self.levels)
+
     def at_levels(self, levels: np.ndarray) -> "Evaluation":
         """Evaluate the same point by other rules, on proposals matched to this pass's moments."""
         return Evaluation.of(
@@ -99,13 +110,17 @@ class Evaluation:
             return Evaluation.coarse(problem, x, self.sites)
         point = problem.point(x)
         if distance > 1:
-            return Evaluation.coarse(problem, x, self.sites).at_levels(self.levels)
+            return Evaluation.coarse(problem, x, self.sites).explored().at_levels(self.levels)
         sites = self.matched_sites if distance > 0.03 else self.sites
         aligned = sites.realigned(point)
         kinds = [np.digitize(s.reliability, (THIN, THIN_SAMPLED)) for s in (sites, aligned)]
         if distance > 0.03 or (kinds[0] != kinds[1]).any():
             sites = aligned
         return Evaluation.of(Integrator(problem, point, sites), self.levels)
+
+    def shifted(self, x: np.ndarray) -> "Evaluation":
+        """Carry the posterior moments to a point very close by, without a pass."""
+        return replace(self, integrator=Integrator(self.problem, self.problem.point(x), self.sites))
 
     def hessian(
         self, free: np.ndarray, feasible: Callable[[np.ndarray], bool], differences: bool = False

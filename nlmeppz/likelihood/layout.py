@@ -49,6 +49,9 @@ class Layout:
         self.group, self.counts, self.budget = group, np.bincount(group), budget
         self.starts = np.cumsum(self.counts) - self.counts
         self.lengths = self.counts if lengths is None else lengths
+        # After freeing a large array, glibc keeps the blocks' temporaries on its heap. Otherwise it
+        # maps and faults them in anew each time, which takes longer than the arithmetic.
+        np.empty(4_000_000)
         self.everyone = np.arange(len(self.counts))
 
     def block(self, groups: np.ndarray) -> Block:

@@ -1,5 +1,6 @@
 """Each group's posterior mode, and the quadratic picture of its data there."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -34,6 +35,12 @@ class Local:
     def replace_groups(self, groups: np.ndarray, other: "Local", among: np.ndarray) -> None:
         for field in fields(self):
             getattr(self, field.name)[groups] = getattr(other, field.name)[among]
+
+    def select(self, groups: np.ndarray) -> "Local":
+        return Local(*(getattr(self, field.name)[groups] for field in fields(self)))
+
+    def joined(self, other: "Local") -> "Local":
+        return Local(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
 
     def precision(self, problem: Problem) -> np.ndarray:
         """The information on the effects, (N, q, q)."""
@@ -87,17 +94,19 @@ def find_modes(
     start: np.ndarray,
     tol: float,
     groups: np.ndarray | None = None,
-    maxiter: int = 40,
+    maxiter: int = 100,
+    pointless: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
 ) -> Local:
     """Climb every group's posterior by damped Gauss-Newton steps, from whitened `start` (G, q).
 
     Effects are b = L u, with L the Cholesky factor of Σ, so a nearly singular Σ does no harm. The
-    value stays -inf for a group that has no likelihood anywhere that was tried.
+    value stays -inf for a group that has no likelihood anywhere that was tried. `pointless`
+    takes positions and where their next steps lead, and says which searches to give up.
     """
     groups = problem.layout.everyone if groups is None else groups
     factor, u = np.linalg.cholesky(point.sigma), start.copy()
     local = expand(problem, point, groups, u @ factor.T)
-    for attempt in range(12):
+    for attempt in range(0 if pointless else 12):
         dead = np.flatnonzero(np.isneginf(local.value))
         if not len(dead):
             break
@@ -112,12 +121,14 @@ def find_modes(
         precision = whitened_precision(local.information[active][:, *cells], factor)
         step = np.linalg.solve(precision, slope[..., None])[..., 0]
         gain = (slope * step).sum(axis=1)
-        going = gain * length[active] > tol
+        going = gain * np.minimum(length[active], 1) > tol
+        if pointless is not None:
+            going &= ~pointless(active, u[active] + step)
         if not going.any():
             break
         active, step, gain = active[going], step[going], gain[going]
         reach = 2 + 0.5 * np.sqrt((u[active] ** 2).sum(axis=1))
-        share = length[active] * np.minimum(reach / np.sqrt((step**2).sum(axis=1)), 1)
+        share = np.minimum(reach / np.sqrt((step**2).sum(axis=1)), length[active])
         moved = u[active] + share[:, None] * step
         trial = expand(problem, point, groups[active], moved @ factor.T)
         rise = trial.value - local.value[active] - 0.5 * (moved**2 - u[active] ** 2).sum(axis=1)
@@ -126,7 +137,7 @@ def find_modes(
         u[active[better]] = moved[better]
         # The top of the parabola through this trial says how long the next step should be.
         best = 0.5 / np.maximum(1 - rise / (share * gain), 0.25)
-        length[active] = np.minimum(length[active] * np.maximum(best, 0.2), 1)
+        length[active] = np.minimum(share * np.maximum(best, 0.2), 8)
     return local
 
 

@@ -114,11 +114,13 @@ class Problem:
         errors: Errors,
         effects: np.ndarray,
         wanted: tuple[int, ...] | None = None,
+        means: dict[int, np.ndarray] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return log p(y | effects) at draws (G, q, M), and its gradient (D + r, G, M).
 
         The gradient is filled in for θ and the `wanted` features, or is empty if that is None.
-        A draw outside the model's domain has the value -inf and the gradient 0.
+        A draw outside the model's domain has the value -inf and the gradient 0. `means`
+        keeps the predictions for a later call that changes θ alone.
         """
         size, _, draws = effects.shape
         value = np.empty((size, draws))
@@ -129,8 +131,12 @@ class Problem:
             features = self.features(base, effects[..., part])
             if wanted:
                 mean, pull_back = self.mean.linearize(block, features, wanted)
+            elif means and part.start in means:
+                mean = means[part.start]
             else:
                 mean = self.mean.predict(block, features)
+            if means is not None:
+                means[part.start] = mean
             terms = errors.terms(block, mean, bool(wanted), wanted is not None)
             value[:, part] = terms.value
             if wanted is not None:

@@ -60,6 +60,11 @@ class Integrator:
         self.problem, self.point, self.sites = problem, point, sites
         self.proposal = Proposal(problem, point, sites)
         self.rules = rules_for(problem)
+        self._twin = np.zeros(problem.ngroups, dtype=bool)
+        if (peaks := sites.satellites) is not None:
+            self._twin[peaks.groups] = True
+            own = point._replace(features=point.features[peaks.groups])
+            self._second = Proposal(problem, own, sites.of_satellites(problem))
 
     def run(
         self,
@@ -76,8 +81,9 @@ class Integrator:
         shapes = [(), (), (q,), (q, q), (direct,), (k, k)]
         sums = Sums(*(np.zeros((size, *shape)) for shape in shapes))
         pieces = []
-        for level in np.unique(levels[groups])[::-1]:
-            chosen, rule = groups[levels[groups] == level], self.rules[level]
+        kinds = (2 * levels + self._twin)[groups]
+        for kind in np.unique(kinds)[::-1]:
+            chosen, rule = groups[kinds == kind], self.rules[kind // 2]
             pieces += [(rule, chosen[piece]) for piece in problem.layout.split(chosen, rule.size)]
         thread_map(lambda piece: self._integrate(*piece, sums, score), pieces)
         return sums
@@ -93,6 +99,7 @@ class Integrator:
         groups = self.problem.layout.everyone if groups is None else groups
         trusted = np.array([not rule.sampled or rule.size >= 4 * rule.q**2 for rule in self.rules])
         groups = groups[trusted[levels[groups]] & np.isfinite(sums.value[groups])]
+        groups = groups[~self._twin[groups]]
         precision, shift = self.proposal.precision.copy(), self.proposal.shift.copy()
         precision[groups], shift[groups] = self.proposal.matched(
             groups, sums.first[groups], sums.excess[groups]
@@ -103,13 +110,18 @@ class Integrator:
         problem, point, proposal, q = self.problem, self.point, self.proposal, rule.q
         block, reliability = problem.layout.block(groups), self.sites.reliability
         z, log_weights = rule.nodes(groups, int((reliability < THIN).sum()))
+        if twin := self._twin[groups[0]]:
+            z, log_weights = self._with_satellites(groups, z, log_weights)
         thin = score * int((reliability < (THIN_SAMPLED if rule.sampled else THIN)).sum())
         u = proposal.root[groups] @ z
         u += proposal.centre[groups, :, None]
         effects = proposal.factor @ u
         wanted = tuple(range(problem.nfeatures)) if thin else problem.nonrandom
+        means: dict | None = (
+            {} if sums.curvature.size and len(block.rows) * z.shape[2] < 1e7 else None
+        )
         value, gradient = problem.conditional(
-            block, point.features[groups], point.errors, effects, wanted if score else None
+            block, point.features[groups], point.errors, effects, wanted if score else None, means
         )
         value -= 0.5 * np.einsum("gjm,gjm->gm", u, u)
         value += log_weights + 0.5 * np.einsum("gjm,gjm->gm", z, z)
@@ -120,12 +132,12 @@ class Integrator:
         sums.value[groups] = top + np.log(total) + proposal.log_volume[groups]
 
         # The rule's own moments are taken off, which makes a Gaussian posterior exact.
-        gap = weights - np.exp(log_weights)
+        gap = weights if twin else weights - np.exp(log_weights)
         if rule.sampled:
-            parts = gap.reshape(len(groups), REPLICATES, -1).sum(axis=2)
+            parts = gap.reshape(len(groups), 1 + twin, REPLICATES, -1).sum(axis=(1, 3))
             sums.variance[groups] = REPLICATES * parts.var(axis=1, ddof=1)
         weighted = gap[:, None] * z
-        first, excess = weighted.sum(axis=2), weighted @ z.swapaxes(1, 2)
+        first, excess = weighted.sum(axis=2), weighted @ z.swapaxes(1, 2) - twin * np.eye(q)
         if thin:
             miss = gradient[problem.random].swapaxes(0, 1) - proposal.shift[groups, :, None]
             miss += proposal.precision[groups] @ effects
@@ -136,7 +148,24 @@ class Integrator:
         if score:
             sums.direct[groups] = np.einsum("dgm,gm->gd", gradient, weights)
         if sums.curvature.size:
-            sums.curvature[groups] = self._curvature(block, u, effects, weights, gradient)
+            sums.curvature[groups] = self._curvature(block, u, effects, weights, gradient, means)
+
+    def _with_satellites(
+        self, groups: np.ndarray, z: np.ndarray, log_weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Lay the rule on both modes, as one rule in the first's z with the mixture's weights."""
+        assert self.sites.satellites is not None
+        first, second, peaks = self.proposal, self._second, self.sites.satellites
+        own = np.searchsorted(peaks.groups, groups)
+        offset = (second.centre[own] - first.centre[groups])[..., None]
+        there = first.lower[groups].swapaxes(1, 2) @ (offset + second.root[own] @ z)
+        both = np.concatenate([np.broadcast_to(z, there.shape), there], axis=2)
+        seen = second.lower[own].swapaxes(1, 2) @ (first.root[groups] @ both - offset)
+        weight = peaks.weight[own, None]
+        odds = weight + (first.log_volume[groups] - second.log_volume[own])[:, None]
+        odds = odds + ((both**2).sum(axis=1) - (seen**2).sum(axis=1)) / 2
+        log_weights = np.concatenate([log_weights + 0 * weight, log_weights + weight], axis=1)
+        return both, log_weights - np.logaddexp(0, odds)
 
     def _curvature(
         self,
@@ -145,6 +174,7 @@ class Integrator:
         effects: np.ndarray,
         weights: np.ndarray,
         gradient: np.ndarray,
+        means: dict | None,
     ) -> np.ndarray:
         """The parts of Louis's formula that need the nodes, with the individual parameters fixed."""
         problem, count = self.problem, self.problem.nfeatures
@@ -165,7 +195,9 @@ class Integrator:
                 theta = errors.theta + step * (np.arange(len(errors.theta)) == d - count)
                 errors = Errors(problem.error_model, theta)
             wanted = problem.nonrandom if d < count else ()
-            moved = problem.conditional(block, base, errors, effects, wanted)[1]
+            moved = problem.conditional(
+                block, base, errors, effects, wanted, None if d < count else means
+            )[1]
             return np.einsum("dgm,gm->gd", moved, weights)
 
         here = np.einsum("dgm,gm->gd", gradient, weights)

@@ -53,7 +53,7 @@ class Rule:
 @cache
 def ladder(q: int, rough: bool) -> tuple[Rule, ...]:
     """Return the rules from coarse to fine. Grids need a smooth integrand and few effects."""
-    if rough or q > 5:
+    if rough or q > 4:
         return tuple(Rule(q, 4**k) for k in range(4, 10))
     grids = [Rule(q, n**q, n) for n in _AXIS_NODES if n**q <= 30_000]
     return (*grids, *(Rule(q, 4**k) for k in range(7 if q < 3 else 8, 10)))

@@ -15,6 +15,16 @@ from nlmeppz.likelihood.problem import Point, Problem
 
 
 @dataclass(frozen=True)
+class Satellites:
+    """Second modes of K groups, in ascending order, with their log masses relative to the first."""
+
+    groups: np.ndarray
+    weight: np.ndarray
+    features: np.ndarray
+    local: Local
+
+
+@dataclass(frozen=True)
 class Sites:
     """The sites of N groups.
 
@@ -39,12 +49,19 @@ class Sites:
     shift: np.ndarray
     axes: np.ndarray
     reliability: np.ndarray
+    satellites: Satellites | None = None
 
     @classmethod
     def at_modes(cls, problem: Problem, point: Point, local: Local) -> "Sites":
-        precision = local.precision(problem)
-        shift = local.gradient[:, problem.random] + times(precision, local.effects)
+        precision, shift = _site(problem, local)
         return cls(point.features, local, precision, shift, *principal_axes(point.sigma, precision))
+
+    def of_satellites(self, problem: Problem) -> "Sites":
+        """Return the sites of the second modes, along the same axes."""
+        assert self.satellites is not None
+        local = self.satellites.local
+        site = _site(problem, local)
+        return Sites(self.satellites.features, local, *site, self.axes, self.reliability)
 
     def shift_at(self, problem: Problem, point: Point) -> np.ndarray:
         """Return a after the features have moved."""
@@ -58,6 +75,11 @@ class Sites:
     def realigned(self, point: Point) -> "Sites":
         axes, reliability = principal_axes(point.sigma, self.precision)
         return replace(self, axes=axes, reliability=reliability)
+
+
+def _site(problem: Problem, local: Local) -> tuple[np.ndarray, np.ndarray]:
+    precision = local.precision(problem)
+    return precision, local.gradient[:, problem.random] + times(precision, local.effects)
 
 
 def find_sites(problem: Problem, point: Point, previous: Sites | None, tol: float) -> Sites:
