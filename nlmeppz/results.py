@@ -375,7 +375,7 @@ class NonlinearMixedPPZResults(CheckedResults):
 
     def __copy__(self) -> "NonlinearMixedPPZResults":
         other = object.__new__(type(self))
-        vars(other).update(vars(self))
+        other.__dict__ = dict(vars(self))
         return other
 
     def __deepcopy__(self, memo: dict) -> "NonlinearMixedPPZResults":

@@ -2,20 +2,23 @@
 
 import textwrap
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from nlmeppz._messages import check_choice
+from nlmeppz._messages import check_choice, listing
 from nlmeppz.binding.bound import Bound
 from nlmeppz.binding.description import Fitted
-from nlmeppz.binding.fitting import Request
+from nlmeppz.binding.fitting import Request, run_fit
+from nlmeppz.estimation.records import Fit
 from nlmeppz.exceptions import ReplicateWarning
 from nlmeppz.inference.derived import Derived
 from nlmeppz.inference.replicates import Failure, describe_failures, refit, run_each, seeds
 from nlmeppz.inference.simulation import simulated_model
 from nlmeppz.inference.wald import critical_value
+from nlmeppz.likelihood.evaluation import Evaluation
 
 
 class Bootstrap:
@@ -84,6 +87,12 @@ def bootstrap(
     fitted: Fitted, count: int, kind: str, seed: int, n_jobs: int | None, progress: bool | None
 ) -> Bootstrap:
     check_choice("kind", kind, ("groups", "parametric"))
+    if fitted.fit.unidentified.any():
+        names = np.array(fitted.parameters.names)[fitted.fit.unidentified]
+        raise ValueError(
+            f"The data cannot identify {listing(names)}, so refits would stay near their start "
+            "and look precise. Hold one with fit_constrained, or simplify the model."
+        )
     work = partial(_replicate, fitted.bound, fitted.request, fitted.fit.params, kind)
     outcomes = run_each(work, seeds(seed, count, "n"), n_jobs, progress, "Bootstrap")
     if failures := describe_failures(outcomes, "replicates"):
@@ -104,4 +113,28 @@ def _replicate(
         ):
             return Failure("the resampled groups lack a level, a covariate's spread or a response")
     fit = refit(model, request, params)
-    return fit if isinstance(fit, Failure) else fit.params
+    if isinstance(fit, Failure):
+        return fit
+    try:
+        if kind == "groups" and len(names := _unidentified(model, request, fit)):
+            return Failure(f"the resampled groups cannot identify {listing(names)}")
+    except ValueError as error:
+        return Failure(str(error))
+    return fit.params
+
+
+def _unidentified(bound: Bound, request: Request, fit: Fit) -> np.ndarray:
+    """Name what a resample says nothing about, for which a refit would return its start.
+
+    The full check needs the observed information, so it is made only where the linearised one is
+    singular.
+    """
+    parameters = bound.problem.parameters
+    with bound.explained():
+        information = Evaluation.coarse(bound.problem, parameters.working(fit.params)).information
+        information = information[fit.free][:, fit.free]
+        size = np.sqrt(information.diagonal())
+        scaled = information / np.outer(size, size)
+    if not np.isfinite(scaled).all() or np.linalg.eigvalsh(scaled).min(initial=1) < 1e-9:
+        fit = run_fit(bound, replace(request.for_refits(), cov_type="oim"), [fit.params])
+    return np.array(parameters.names)[fit.unidentified]

@@ -88,7 +88,7 @@ class HypothesisTest:
         ]
         if len(self.replicates):
             lines.append(
-                f"bootstrap p = {self.pvalue_bootstrap:.3g} (Monte Carlo error {self.mc_error:.2g}, "
-                f"{len(self.replicates)} replicates)"
+                f"bootstrap p = {self.pvalue_bootstrap:.3g} "
+                f"(Monte Carlo error {self.mc_error:.2g}, {len(self.replicates)} replicates)"
             )
         return "\n".join([*lines, *(textwrap.fill(f"Note: {note}", 78) for note in self.notes)])

@@ -37,10 +37,7 @@ def run_each(
     if n_jobs != 1 and len(items) > 1 and _installed("joblib"):
         import joblib
 
-        try:
-            parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
-        except ValueError:  # a backend that returns only whole lists, such as multiprocessing
-            return joblib.Parallel(n_jobs=n_jobs)(joblib.delayed(work)(item) for item in items)
+        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
         results = parallel(joblib.delayed(work)(item) for item in items)
     else:
         results = (work(item) for item in items)

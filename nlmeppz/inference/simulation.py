@@ -13,6 +13,7 @@ from nlmeppz.binding.blueprint import Blueprint
 from nlmeppz.binding.bound import Bound
 from nlmeppz.binding.description import Fitted
 from nlmeppz.formula.functions import OPERATIONS
+from nlmeppz.likelihood.correlation import Whitening
 from nlmeppz.likelihood.errors import Errors
 from nlmeppz.likelihood.layout import Block
 
@@ -61,9 +62,11 @@ def add_errors(errors: Errors, mean: np.ndarray, rng: np.random.Generator) -> np
     shape = errors.shape(every_row(len(mean)))
     noise = errors.distribution.draw(rng, mean.shape, None if shape is None else shape[:, 0])
     centre, scale = location_and_scale(errors, mean)
-    if errors.whitening and not np.isfinite(errors.whitening.precision).all():
-        raise ValueError("rho is negative, so the times within a group must be whole steps apart.")
-    return centre + scale * (errors.whitening.colour(noise) if errors.whitening else noise)
+    if isinstance(errors.whitening, Whitening):
+        if not np.isfinite(errors.whitening.precision).all():
+            raise ValueError("rho is negative, so a group's times must be whole steps apart.")
+        noise = errors.whitening.colour(noise)
+    return centre + scale * noise
 
 
 def every_row(count: int) -> Block:

@@ -20,7 +20,7 @@ from nlmeppz.inference.replicates import Failure
 
 @pytest.fixture(scope="module")
 def small(data):
-    """A model with a stateful transform, a function of its own and a zero, for workers to rebuild."""
+    """A stateful transform, an own function and a zero, which workers must rebuild."""
     return NonlinearMixedPPZ.from_formula(
         "y ~ a + b * twice(x)",
         data.iloc[::-1],
@@ -81,6 +81,31 @@ def test_a_resample_without_a_level_is_a_counted_failure(data):
         found = res.bootstrap(10)
     assert 0 < found.n_failed < 10 and f"{found.n_failed} failed" in str(found)
     assert sorted([*found.params.index, *found.failures.index]) == list(range(10))
+
+
+@pytest.mark.parametrize("formula", ["y ~ a + b * x + c * rare", "y ~ a + b * x + c * (1 + rare)"])
+@pytest.mark.filterwarnings("ignore::nlmeppz.BoundaryWarning")
+def test_a_resample_that_cannot_identify_a_parameter_is_a_failure(data, formula):
+    rows = data[data.id < 12].assign(rare=lambda d: 1.0 * (d.id == 0))
+    options = {"groups": "id", "fixed": "a + b + c ~ 1", "random": ["b"]}
+    res = NonlinearMixedPPZ.from_formula(formula, rows, **options).fit()
+    with pytest.warns(ReplicateWarning, match="cannot identify.*'c'"):
+        found = res.bootstrap(8)
+    drawn = (
+        np.random.default_rng(s).integers(12, size=12) for s in np.random.SeedSequence(0).spawn(8)
+    )
+    assert list(found.failures.index) == [k for k, groups in enumerate(drawn) if 0 not in groups]
+
+
+def test_an_unidentified_fit_is_not_bootstrapped(data):
+    model = NonlinearMixedPPZ.from_formula(
+        "y ~ a + c", data, groups="id", fixed="a + c ~ 1", random=["a"]
+    )
+    with pytest.warns(nlmeppz.IdentifiabilityWarning):
+        res = model.fit()
+    with pytest.raises(ValueError, match="cannot identify 'a' and 'c'"):
+        res.bootstrap(3)
+    assert res.conf_int(cols="c", method="profile").iloc[0].tolist() == [-np.inf, np.inf]
 
 
 def test_no_success_gives_no_interval(small, monkeypatch):

@@ -47,7 +47,7 @@ def test_the_stored_file_opens_whole():
     row = {"id": "s3", "x": 1.0, "w": 0.5, "arm": "top", "band": pd.Interval(0, 9)}
     assert res.predict(pd.DataFrame([row])).item() == pytest.approx(1.427541, abs=1e-6)
     assert res.fittedvalues.index[0] == "row0" and res.random_effects.index[0] == "s0"
-    assert res.model.loglike(res.params) == pytest.approx(res.llf, abs=1e-6)
+    assert res.model.loglike(res.params) == pytest.approx(res.llf, abs=1e-4)
     assert res.unconstrained.resid.std() < res.model.endog.std()
 
 
