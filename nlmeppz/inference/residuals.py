@@ -23,7 +23,7 @@ _PROPOSALS, _PROPOSAL_DF = 500, 4
 def residuals(fitted: Fitted, kind: str, nsim: int, seed: int) -> np.ndarray:
     """Return one residual for each observation."""
     check_choice("kind", kind, ("iwres", "pwres", "npde"))
-    check_nsim(nsim)
+    check_enough(nsim)
     bound, fit, rng = fitted.bound, fitted.fit, np.random.default_rng(seed)
     with bound.explained():
         if kind == "iwres":
@@ -38,7 +38,7 @@ def residuals(fitted: Fitted, kind: str, nsim: int, seed: int) -> np.ndarray:
         return np.concatenate(found)
 
 
-def check_nsim(nsim: int) -> None:
+def check_enough(nsim: int) -> None:
     if not isinstance(nsim, Integral) or nsim < 20:
         raise ValueError(f"nsim must be a whole number from 20, not {nsim!r}.")
 
@@ -128,7 +128,8 @@ def _population(
         )
     scale, expected = scale * np.sqrt(variance)[:, None], centre.mean(axis=1)
     within = np.arange(len(y)) - layout.starts[layout.group]
-    mixing = errors.whitening and errors.whitening.colour(np.eye(layout.counts.max())[within])
+    whitening = errors.whitening
+    mixing = whitening.colour(np.eye(layout.counts.max())[within]) if whitening else None
     out = np.empty(len(y))
     for rows in map(slice, layout.starts, layout.starts + layout.counts):
         spread = centre[rows] - expected[rows, None]

@@ -1,4 +1,4 @@
-"""The numbers of a visual predictive check: statistics of the data, and of simulations like them."""
+"""The numbers of a visual predictive check: statistics of the data and of simulations."""
 
 from dataclasses import dataclass
 from numbers import Integral
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nlmeppz.binding.description import Fitted
-from nlmeppz.inference.residuals import check_nsim, means
+from nlmeppz.inference.residuals import check_enough, means
 from nlmeppz.inference.simulation import (
     add_errors,
     censor,
@@ -26,8 +26,8 @@ class Check:
     Attributes
     ----------
     observed : ndarray, (B, P + 1)
-    simulated : ndarray, (3, B, P + 1)
-        The 2.5%, 50% and 97.5% points of each statistic over the simulated data sets.
+    simulated : ndarray, (2, B, P + 1)
+        The 2.5% and 97.5% points of each statistic over the simulated data sets.
     values : list of ndarray
         Each bin's observations, as they entered the percentiles.
     """
@@ -44,7 +44,7 @@ def predictive_check(
 
     The simulations are censored and corrected just as the data are, so a true model passes.
     """
-    check_nsim(nsim)
+    check_enough(nsim)
     bound, rng, levels = fitted.bound, np.random.default_rng(seed), _read_percentiles(percentiles)
     model, limits = bound.problem.error_model, censoring_limits(bound, bound)
     factor, shift = np.ones((len(model.y), 1)), np.zeros((len(model.y), 1))
@@ -73,7 +73,7 @@ def predictive_check(
             found.append(statistics(shown(y), flags))
     y = shown(model.y[:, None])
     flags = np.zeros(y.shape) if model.censored is None else model.censored[:, None]
-    simulated = np.percentile(np.concatenate(found, axis=2), [2.5, 50, 97.5], axis=2)
+    simulated = np.percentile(np.concatenate(found, axis=2), [2.5, 97.5], axis=2)
     return Check(statistics(y, flags)[..., 0], simulated, [y[rows, 0] for rows in bins])
 
 
@@ -95,7 +95,7 @@ def cut(x: np.ndarray, bins: Any = None) -> list[np.ndarray]:
     return [np.flatnonzero(number == k) for k in np.unique(number)]
 
 
-def _inner_edges(x: np.ndarray, count: int | None) -> np.ndarray:
+def _inner_edges(x: np.ndarray, count: Any) -> np.ndarray:
     """Make bins of like size that part at wide gaps, so that a sampling time stays whole."""
     values, repeats = np.unique(x, return_counts=True)
     if count is None:

@@ -1,5 +1,6 @@
 """Figures, panels, labels and colours that all plots share."""
 
+import re
 import textwrap
 from typing import Any
 
@@ -24,13 +25,15 @@ class Canvas:
         self, ax: Any, count: int, columns: int = 1, size: tuple = (6.0, 4.0), **grid: Any
     ) -> None:
         axes_type = require("matplotlib.axes", "Plotting").Axes
-        self.own, self.columns = ax is None or ax is OFFSCREEN, min(columns, count)
+        self.own, self.columns = ax is None or ax is OFFSCREEN, columns
         shape = -(-count // self.columns), self.columns
         if self.own:
             module = require("matplotlib.pyplot" if ax is None else "matplotlib.figure", "Plotting")
             inches = size[0] * shape[1] + 0.5, size[1] * shape[0] + 0.6
             make = module.figure if ax is None else module.Figure
-            axes = make(figsize=inches, layout="constrained").subplots(*shape, **grid)
+            figure = make(figsize=inches, layout="constrained")
+            figure.get_layout_engine().set(h_pad=0.06, w_pad=0.06)
+            axes = figure.subplots(*shape, **grid)
         else:
             axes = np.ravel(ax)
             if not all(isinstance(one, axes_type) for one in axes):
@@ -48,7 +51,8 @@ class Canvas:
         self.figure: Any = self.axes[0].figure.figure
         while len(self.axes) > count:
             self.axes.pop().remove()
-            self.axes[len(self.axes) - self.columns].tick_params(labelbottom=True)
+            if len(self.axes) >= self.columns:
+                self.axes[-self.columns].tick_params(labelbottom=True)
         for panel in self.axes if self.own else ():
             panel.spines[["top", "right"]].set_visible(False)
             panel.tick_params(labelsize="small")
@@ -59,31 +63,53 @@ class Canvas:
             lowest, leftmost = k + self.columns >= len(self.axes), k % self.columns == 0
             label(panel, x if lowest else None, y if leftmost else None)
 
-    def legend(self, title: str | None = None) -> None:
-        """Explain each mark once: above the panels, or in the first of the caller's."""
-        marks = {}
+    def finish(self, title: str | None = None) -> Any:
+        """Return the figure, with one legend: above the panels, or in the first of the caller's."""
+        marks: dict[str, Any] = {}
         for panel in self.axes:
+            _plain_logarithms(panel.xaxis)
+            _plain_logarithms(panel.yaxis)
             handles, names = panel.get_legend_handles_labels()
             marks.update(zip(names, handles))
         style = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
         if self.own and marks:
-            room = max(int(self.figure.get_figwidth() * 12 / (max(map(len, marks)) + 6)), 1)
+            room = max(int(self.figure.get_figwidth() * 15 / (max(map(len, marks)) + 7)), 1)
             style |= {"loc": "outside upper center", "ncols": room}
         if marks:
             owner = self.figure if self.own else self.axes[0]
             legend = owner.legend(marks.values(), marks, title=title, **style)
             for text in legend.get_texts():
                 text.update(_LITERAL)
+            for mark in legend.get_lines():
+                mark.set(alpha=1, markersize=max(mark.get_markersize(), 4))
+        return self.figure
+
+
+def _plain_logarithms(axis: Any) -> None:
+    """Number a logarithmic axis of few decades at round values, which cannot collide."""
+    if axis.get_scale() == "log":
+        ticker, ends = require("matplotlib.ticker", "Plotting"), axis.get_view_interval()
+        if (decades := np.ptp(np.log10(ends))) < 3.5:
+            steps = (1, 2, 5) if decades < 1.5 else (1, 3) if decades < 2.2 else (1,)
+            axis.set_major_locator(ticker.LogLocator(subs=steps))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def label(panel: Any, x: Any = None, y: Any = None, title: Any = None, small: bool = False) -> None:
     """Write the user's names as they are, never as mathtext. A long one is wrapped."""
     size = "small" if small else "medium"
-    room = panel.get_position().width * panel.figure.figure.get_figwidth() * (15 if small else 13)
+    room = panel.get_position().width * panel.figure.figure.get_figwidth() * (17 if small else 14)
     for write, text in ((panel.set_xlabel, x), (panel.set_ylabel, y), (panel.set_title, title)):
         if text is not None:
-            lines = textwrap.fill(str(text), max(int(room), 16), max_lines=3, placeholder="…")
-            write(lines, fontsize=size, **_LITERAL)
+            write(_wrapped(str(text), max(int(room), 24)), fontsize=size, **_LITERAL)
+
+
+def _wrapped(text: str, width: int) -> str:
+    """Break a long name between the factors of a term, or else between words."""
+    parts = re.split("(?<=:)(?! )", text) if len(text) > width else [text]
+    lines = [line for part in parts for line in textwrap.wrap(part, width)]
+    return "\n".join(lines[:4]) + "…" * (len(lines) > 4)
 
 
 def dots(count: int) -> dict[str, Any]:

@@ -30,8 +30,7 @@ def plot_profile(profile: "Profile", ax: Any = None, alpha: float = 0.05) -> Any
         panel.axvline(limit, color=ORANGE, linewidth=1, linestyle="--")
     panel.axvline(profile.estimate, color=GREY, linewidth=1, linestyle=":", label="Estimate")
     label(panel, profile.name, "Deviance from the maximum")
-    canvas.legend()
-    return canvas.figure
+    return canvas.finish()
 
 
 def plot_bootstrap_test(test: "HypothesisTest", ax: Any = None) -> Any:
@@ -55,5 +54,4 @@ def plot_bootstrap_test(test: "HypothesisTest", ax: Any = None) -> Any:
     panel.set_ylim(0, 1.25 * max(heights.max(), np.diff(chi2.cdf(edges)).max() / edges[1]))
     panel.set_xlim(left=0)
     label(panel, "Likelihood-ratio statistic", "Density")
-    canvas.legend()
-    return canvas.figure
+    return canvas.finish()

@@ -20,7 +20,7 @@ def plot_diagnostics(
         means(seen.bound, fitted.x, effects)[seen.cells] for effects in (None, fitted.fit.effects)
     )
     iwres, npde = iwres[seen.cells], npde[seen.cells]
-    canvas = Canvas(ax, 6, 3, (2.75, 2.55))
+    canvas = Canvas(ax, 6, 3, (2.8, 2.35))
     first, second, third, fourth, fifth, last = canvas.axes
     for panel, x, level in ((first, population, "Population"), (second, individual, "Individual")):
         panel.set(xscale=seen.y_scale, yscale=seen.y_scale)
@@ -35,8 +35,7 @@ def plot_diagnostics(
     _against(fourth, seen.x, npde, seen.side, seen.x_name, "NPDE")
     _against(fifth, population, npde, seen.side, "Population prediction", "NPDE")
     _quantiles(last, npde, seen.side)
-    canvas.legend()
-    return canvas.figure
+    return canvas.finish()
 
 
 def _against(

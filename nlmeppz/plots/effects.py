@@ -35,13 +35,12 @@ def plot_random_effects(fitted: Fitted, effects: Any, ax: Any) -> Any:
         label(panel, x_name, pattern.names[i] if column == 0 < row else None)
         if i == j and size > 1:
             label(panel, title=pattern.names[i], small=True)
-    canvas.legend()
-    return canvas.figure
+    return canvas.finish()
 
 
 def read_names(argument: str, given: Any, known: list[str]) -> list[int]:
     """Return the positions of one name or of several; of all for None."""
-    names = known if given is None else [given] if np.isscalar(given) else list(given)
+    names: list[Any] = known if given is None else [given] if np.isscalar(given) else list(given)
     for name in names:
         check_choice(f"Each of {argument}", name, known)
     if not names:
@@ -51,7 +50,7 @@ def read_names(argument: str, given: Any, known: list[str]) -> list[int]:
 
 def _margin(panel: Any, values: np.ndarray, sd: float, reach: float) -> None:
     bins = int(np.clip(np.sqrt(len(values)), 4, 15)) * 2 - 1
-    panel.hist(values, bins, (-reach, reach), density=True, color=GREY, alpha=0.45)
+    panel.hist(values, bins, range=(-reach, reach), density=True, color=GREY, alpha=0.45)
     x = np.linspace(-reach, reach, 200)
     panel.plot(x, stats.norm.pdf(x, scale=sd), color=BLUE, linewidth=1.3)
     panel.set_yticks([])

@@ -11,7 +11,7 @@ from nlmeppz.binding.description import Fitted
 from nlmeppz.inference.residuals import means
 from nlmeppz.plots.canvas import BLUE, GREY, Canvas, label, points
 from nlmeppz.plots.observations import Observations
-from nlmeppz.plots.smooth import curves, has_curves
+from nlmeppz.plots.smooth import curves
 
 PER_PAGE = 16
 
@@ -33,20 +33,18 @@ def plot_fit(
     members = [np.flatnonzero(seen.group == group) for group in shown]
     individual: dict[str, Any] = {"color": BLUE, "linewidth": 1.4}
     population: dict[str, Any] = {"color": GREY, "linewidth": 1.1, "linestyle": "--"}
-    if has_curves(seen):
-        lines = curves(fitted, seen, shown)
-    else:
+    if (lines := curves(fitted, seen, shown)) is None:
         at = [means(seen.bound, fitted.x, b)[seen.cells] for b in (fitted.fit.effects, None)]
         lines = [np.array([seen.x, *at])[:, own] for own in members]
         individual |= {"linestyle": "none", "marker": "_", "markeredgewidth": 1.6}
         population |= {"linestyle": "none", "marker": "x", "markersize": 4}
 
-    columns = int(np.ceil(np.sqrt(len(shown))))
+    columns = int(np.ceil(np.sqrt(min(len(every), per_page))))
     canvas = Canvas(
         ax,
         len(shown),
         columns,
-        (max(5.5 / columns, 2.0), max(3.6 / columns, 1.55)),
+        (max(5.5 / columns, 2.1), max(3.6 / columns, 1.5)),
         sharex=_alike([line[0] for line in lines], 0.6),
         sharey=_alike([np.append(v[1], seen.y[own]) for v, own in zip(lines, members)], 0.25),
     )
@@ -59,8 +57,7 @@ def plot_fit(
         panel.plot(line[0], line[2], label="Population", **population)
         label(panel, title=f"{name} {labels[group]}", small=True)
     canvas.label_edges(seen.x_name, seen.name)
-    canvas.legend(f"Page {page} of {pages}" if pages > 1 else None)
-    return canvas.figure
+    return canvas.finish(f"Page {page} of {pages}" if pages > 1 else None)
 
 
 def _positions(seen: Observations, groups: Any) -> np.ndarray:

@@ -72,7 +72,7 @@ class Observations:
     def scale_x(self, panel: Any) -> None:
         """Give a logarithmic axis to values that rise by factors, as a series of doses does."""
         values = np.unique(self.x)
-        skewed = len(values) > 3 and values[0] >= 0 and np.median(values) < 0.04 * values[-1]
+        skewed = len(values) > 3 and values[0] >= 0 and np.median(values) < 0.07 * values[-1]
         if skewed and not self.bound.blueprint.events:
             if values[0] > 0:
                 panel.set_xscale("log")

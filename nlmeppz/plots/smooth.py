@@ -5,13 +5,14 @@ import pandas as pd
 
 from nlmeppz.binding.description import Fitted
 from nlmeppz.binding.table import numbers
+from nlmeppz.exceptions import FormulaError
 from nlmeppz.inference.residuals import means
 from nlmeppz.plots.observations import Observations
 
 _POINTS = 150
 
 
-def has_curves(seen: Observations) -> bool:
+def _has_curves(seen: Observations) -> bool:
     """Say whether x alone moves the prediction within a group, so that a curve exists."""
     blueprint, frame = seen.bound.blueprint, seen.bound.table.frame
     structure = blueprint.structure
@@ -31,16 +32,21 @@ def has_curves(seen: Observations) -> bool:
     return drives and bool((others.groupby(seen.group).nunique() <= 1).all(axis=None))
 
 
-def curves(fitted: Fitted, seen: Observations, groups: np.ndarray) -> list[np.ndarray]:
+def curves(fitted: Fitted, seen: Observations, groups: np.ndarray) -> list[np.ndarray] | None:
     """Return x and the individual and population curves, (3, points), for each of `groups`.
 
-    NaN breaks a curve where time starts again.
+    NaN breaks a curve where time starts again. None means that there are no curves.
     """
+    if not _has_curves(seen):
+        return None
     grid = _between_records if seen.bound.blueprint.events else _across_range
     frames = [grid(seen, group) for group in groups]
     frame = pd.concat(frames, ignore_index=True)
     owner = np.repeat(groups, [len(part) for part in frames])
-    target = seen.bound.on_rows(frame, pd.Series(owner), scatter=False)
+    try:
+        target = seen.bound.on_rows(frame, pd.Series(owner), scatter=False)
+    except FormulaError:  # a term such as x / np.median(x) holds for the fitted rows only
+        return None
     assert target is not None
     found = np.full((3, len(frame)), np.nan)
     found[0] = numbers(frame[seen.column])
@@ -78,10 +84,8 @@ def _between_records(seen: Observations, group: int) -> pd.DataFrame:
     density = min(_POINTS + 20 * schedule.doses[order].sum(), 5000) / (np.ptp(time) or 1)
     pieces = [time[:1]]
     for start, end in zip(time, time[1:]):
-        shares = (
-            np.linspace(1e-6, 1 - 1e-6, 8 + int((end - start) * density)) if end > start else []
-        )
-        pieces.append(np.append(start + (end - start) * np.array(shares), end))
+        count = 8 + int((end - start) * density) if end > start else 0
+        pieces.append(np.append(start + (end - start) * np.linspace(1e-6, 1 - 1e-6, count), end))
     sizes = [len(piece) for piece in pieces]
     frame, added = (
         records.iloc[np.repeat(range(len(time)), sizes)].copy(),

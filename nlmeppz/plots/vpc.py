@@ -59,8 +59,7 @@ def plot_vpc(
         if censored:
             below.sharey(pairs[0][1])
             below.autoscale()
-    canvas.legend()
-    return canvas.figure
+    return canvas.finish()
 
 
 def _strata(seen: Observations, stratify: Any) -> dict[str | None, np.ndarray]:
@@ -73,16 +72,16 @@ def _strata(seen: Observations, stratify: Any) -> dict[str | None, np.ndarray]:
             f"stratify has {len(levels)} values, and the limit is {_MOST_STRATA}. Put them in "
             f"classes, as in stratify=pd.qcut(data[{values.name!r}], 3)."
         )
-    titles = [f"{values.name} = {level}" for level in levels]
+    titles = [f"{values.name}: {level}" for level in levels]
     if len(set(titles)) < len(titles):
-        titles = [f"{values.name} = {level!r}" for level in levels]
+        titles = [f"{values.name}: {level!r}" for level in levels]
     return {title: np.flatnonzero(codes == k) for k, title in enumerate(titles)}
 
 
 def _panels(ax: Any, count: int, censored: bool) -> tuple[Canvas, list[tuple[Any, Any]]]:
     """Return each stratum's panel, with one below it for the share that is censored."""
     columns = 2 if count == 4 else min(count, 3)
-    width, height = (6.8, 3.8) if count == 1 else (8.4 / columns, 3.0)
+    width, height = (7.6, 3.7) if count == 1 else (8.4 / columns, 3.0)
     if not censored:
         canvas = Canvas(ax, count, columns, (width, height), sharex=True)
         return canvas, [(panel, None) for panel in canvas.axes]
@@ -107,13 +106,12 @@ def _compare(
     names: tuple[str, str],
 ) -> None:
     """Draw a statistic over its band, and ring it where it leaves the band."""
-    (low, middle, high), style = simulated, "-" if central else "--"
-    shade = {"color": colour, "alpha": 0.36 if central else 0.17, "label": names[1]}
+    (low, high), style = simulated, "-" if central else "--"
+    shade = {"color": colour, "alpha": 0.4 if central else 0.2, "label": names[1]}
     if len(x) > 1:
         panel.fill_between(x, low, high, linewidth=0, **shade)
     else:
         panel.vlines(x, low, high, linewidth=14, **shade)
-    panel.plot(x, middle, color=colour, linewidth=0.8, linestyle=style)
     panel.plot(x, observed, color=INK, linewidth=1.4, linestyle=style, marker=".", label=names[0])
     if (outside := (observed < low) | (observed > high)).any():
         ring = {"color": "#c1121f", "fillstyle": "none", "markersize": 8, "markeredgewidth": 1.3}

@@ -77,6 +77,8 @@ def as_workbook(contents: Contents) -> bytes:
             rows = [([contents.title], True), ([contents.subtitle], False), ([], False), *rows]
         for number, (row, bold) in enumerate(rows, 1):
             for column, value in enumerate(row, 1):
+                if value == "":
+                    continue
                 if isinstance(value, str):
                     cell = sheet.cell(number, column, printable(value))
                     cell.data_type, cell.quotePrefix = "s", True

@@ -106,7 +106,7 @@ def _predictive_check(fitted: Fitted, seen: Observations) -> Picture:
         caption += " Values are scaled to their bin's median population prediction."
     if seen.side.any():
         caption += " Simulations are censored as the data are, so a band can collapse onto a limit."
-    figure = plot_vpc(fitted, seen, corrected=corrected, nsim=500, ax=OFFSCREEN)
+    figure = plot_vpc(fitted, seen, corrected=bool(corrected), nsim=500, ax=OFFSCREEN)
     return _picture(f"Visual predictive check of {seen.name}", caption, figure)
 
 

@@ -41,6 +41,7 @@ def script(fitted: Fitted) -> str:
     call += [f"{name}={value!r}" for name, value in options.items()]
     return "\n".join(
         [
+            *["import numpy as np"] * ("np." in "".join(arguments)),
             "from nlmeppz import NonlinearMixedPPZ",
             "",
             "model = NonlinearMixedPPZ.from_formula(",
@@ -57,7 +58,8 @@ def remarks(fitted: Fitted) -> list[str]:
     if description.specification.groups is None:
         needs += ", and groups their labels"
     needs += ". A subset or start_params, if any was given, is not recorded."
-    if len(fitted.fit.effects) and (names := list(fitted.bound.blueprint.namespace)):
+    taken = fitted.bound.blueprint.namespace if fitted.fit.effects.size else {}
+    if names := [name for name in taken if name != "np"]:
         needs += f" The formulas take {listing(names, 20)} from the caller's namespace."
     packages = (f"{n} {version(n)}" for n in ("numpy", "scipy", "pandas", "statsmodels", "patsy"))
     return [

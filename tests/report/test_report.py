@@ -1,0 +1,166 @@
+"""Reports and summaries, read back by other programs."""
+
+import copy
+import csv
+import io
+import re
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from simulated import linear_data, theoph_model
+
+from nlmeppz import NonlinearMixedPPZ, datasets
+
+pytestmark = pytest.mark.filterwarnings("ignore::nlmeppz.BoundaryWarning")
+ODD = r"=1+1 <script>|*a_b* $\x{$ 5% & é µ α #~^"
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.sources, self.pieces = set(), [], []
+        self.feed(text)
+        self.text = " ".join(self.pieces)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.pieces.append(data)
+
+
+def written(res, path, **options):
+    res.report(path, **options)
+    return path.read_text("utf-8")
+
+
+@pytest.fixture(scope="module")
+def res():
+    return theoph_model(cov_zeros=[("ka", "CL")]).fit()
+
+
+@pytest.fixture(scope="module")
+def odd():
+    data = linear_data(4).rename(columns={"id": ODD})
+    data["arm"] = np.where(data[ODD] % 2, ODD, "0")
+    data["y"] += 1000 + 3 * data[ODD]
+    options = {"groups": ODD, "fixed": ["a ~ 1", "b ~ arm"], "random": ["a"]}
+    return NonlinearMixedPPZ.from_formula("y ~ a + b * x", data, **options).fit()
+
+
+def test_the_page_is_self_contained_and_its_text_stays_text(odd, tmp_path):
+    plt = pytest.importorskip("matplotlib.pyplot")
+    pytest.importorskip("jinja2")
+    figures = plt.get_fignums()
+    page = Page(written(odd, tmp_path / "fit.HTML", title=ODD))
+    assert len(page.sources) == 5
+    assert all(source.startswith("data:image/png;base64,") for source in page.sources)
+    assert not page.tags & {"script", "link"}
+    assert ODD in page.pieces and f"b:arm[T.{ODD}]" in page.pieces
+    assert f"{odd.llf:.3f}" in page.pieces and "SD convention" in page.text
+    assert plt.get_fignums() == figures
+
+
+def test_a_page_without_the_data_says_so(odd, tmp_path):
+    pytest.importorskip("matplotlib")
+    pytest.importorskip("jinja2")
+    bare = copy.deepcopy(odd)
+    bare.remove_data()
+    page = Page(written(bare, tmp_path / "fit.html"))
+    assert "data were removed" in page.text and f"{odd.llf:.3f}" in page.pieces
+    assert len(page.sources) == 1
+
+
+def test_the_tables_hold_the_test_the_shrinkage_and_the_warnings(res, tmp_path):
+    text, test = written(res, tmp_path / "fit.md"), res.lr_test()
+    assert f"| Chi-square | {test.statistic:#.4g} | 1 | {test.pvalue:#.3g} |" in text
+    assert f"| {100 * res.shrinkage['V']:.1f} |" in text
+    assert text.index("lies on the boundary") < text.index("## Model")
+    assert "Test of the zeros" not in written(res, tmp_path / "fit.md", test=False)
+    given = replace(test, statistic=5.0, replicates=np.arange(9.0))
+    assert "| Bootstrap | 5.000 |  | 0.500 |" in written(res, tmp_path / "fit.md", test=given)
+
+
+def test_a_test_that_cannot_be_made_is_explained(tmp_path):
+    with pytest.warns(Warning, match="did not converge"):
+        unfinished = theoph_model().fit(maxiter=1)
+    assert "not tested: the fit did not" in written(unfinished, tmp_path / "fit.md")
+    bare = theoph_model().fit()
+    bare.remove_data()
+    assert "The zeros are not tested." in written(bare, tmp_path / "fit.md")
+
+
+def test_the_reports_code_repeats_the_fit(tmp_path):
+    fixed = ["log(ka) + log(V) ~ 1", "log(CL) ~ np.log(Wt / 70)"]
+    model = theoph_model(fixed=fixed, error="combined")
+    first = model.fit_constrained({"log(ka)": np.float64(0.4)}, "laplace", cov_type="robust")
+    code = written(first, tmp_path / "fit.md", test=False).split("```")[3]
+    names = {"data": datasets.load("theoph")}
+    exec(code, names)
+    assert names["res"].summary_frame().equals(first.summary_frame())
+
+
+def test_markdown_keeps_its_columns(odd, tmp_path):
+    text = written(odd, tmp_path / "fit.md")
+    (row,) = [line for line in text.splitlines() if line.startswith("| b:arm")]
+    assert len(re.findall(r"(?<!\\)\|", row)) == 8
+    assert "<" not in row and "$" not in row and r"\*a\_b\*" in row
+
+
+def test_a_workbook_holds_numbers_and_no_formula(odd, tmp_path):
+    openpyxl = pytest.importorskip("openpyxl")
+    odd.report(tmp_path / "fit.xlsx", title="=1+1\a")
+    book = openpyxl.load_workbook(tmp_path / "fit.xlsx")
+    cells = [cell for sheet in book for row in sheet.iter_rows() for cell in row]
+    assert {cell.data_type for cell in cells} == {"s", "n"}
+    assert {ODD, r"=1+1\x07", "<1e-300"} <= {cell.value for cell in cells}
+    row = next(row for row in book["Estimates"].values if row[0] == "b")
+    assert row[1:3] == pytest.approx([odd.params["b"], odd.bse["b"]], rel=1e-14)
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+@pytest.mark.parametrize("kind", ["report", "summary"])
+def test_latex_compiles(odd, tmp_path, kind):
+    title = ODD + " 中 ð ≥ [a] `--` \n\n"
+    if kind == "report":
+        odd.report(tmp_path / "fit.tex", title=title)
+    else:
+        opening = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+        body = odd.summary(title=title).as_latex()
+        (tmp_path / "fit.tex").write_text(f"{opening}\n{body}\n\\end{{document}}", "utf-8")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "-draftmode", "fit.tex"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
+    assert run.returncode == 0, run.stdout[-1500:]
+
+
+def test_the_summary_keeps_78_columns_and_prints_no_p_value_as_zero(odd):
+    text = odd.summary(yname="a response with a long name, " * 2).as_text()
+    assert max(map(len, text.splitlines())) == 78
+    assert f"b:arm[T.{ODD}]" in text
+    assert odd.pvalues["a"] == 0 and "<1e-300" in text
+
+
+def test_the_summarys_other_forms_keep_text_as_text(odd):
+    summary = odd.summary(title=ODD)
+    assert next(csv.reader(io.StringIO(summary.as_csv()))) == [f"'{ODD}"]
+    page = Page(summary.as_html())
+    assert "script" not in page.tags and ODD in page.pieces
+
+
+def test_a_refused_report_leaves_the_old_file(res, tmp_path, monkeypatch):
+    path = tmp_path / "fit.xlsx"
+    path.write_text("old")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(ImportError, match=r"nlmeppz\[report\]"):
+        res.report(path)
+    with pytest.raises(ValueError, match="Did you mean '.html'"):
+        res.report(tmp_path / "fit.htm")
+    with pytest.raises(ValueError, match="test must be"):
+        res.report(tmp_path / "fit.md", test="yes")
+    assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
