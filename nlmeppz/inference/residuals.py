@@ -12,6 +12,7 @@ from nlmeppz._messages import check_choice
 from nlmeppz.binding.bound import Bound
 from nlmeppz.binding.description import Fitted
 from nlmeppz.inference.simulation import add_errors, draw_means, every_row, location_and_scale
+from nlmeppz.likelihood.correlation import Whitening
 from nlmeppz.likelihood.distributions import Laplace, Student
 from nlmeppz.likelihood.errors import Errors
 
@@ -54,7 +55,7 @@ def means(bound: Bound, x: np.ndarray, effects: np.ndarray | None = None) -> np.
 
 def _individual(errors: Errors, mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     e, block = _standardised(errors, mean, rng)[0], every_row(len(mean))
-    if errors.whitening:
+    if isinstance(errors.whitening, Whitening):
         return errors.whitening.whiten(block, e[:, None, None]).ravel()
     if isinstance(errors.distribution, Student | Laplace):
         tail = errors.distribution.log_cdf(-np.abs(e), _shape(errors))
@@ -128,8 +129,9 @@ def _population(
         )
     scale, expected = scale * np.sqrt(variance)[:, None], centre.mean(axis=1)
     within = np.arange(len(y)) - layout.starts[layout.group]
-    whitening = errors.whitening
-    mixing = whitening.colour(np.eye(layout.counts.max())[within]) if whitening else None
+    mixing = None
+    if isinstance(errors.whitening, Whitening):
+        mixing = errors.whitening.colour(np.eye(layout.counts.max())[within])
     out = np.empty(len(y))
     for rows in map(slice, layout.starts, layout.starts + layout.counts):
         spread = centre[rows] - expected[rows, None]

@@ -49,6 +49,7 @@ def plot_vpc(
         leftmost = k % canvas.columns == 0
         label(main, None if censored else seen.x_name, name if leftmost else None, title)
         seen.scale_x(main)
+        (below if censored else main).tick_params(labelbottom=True)
         if censored:
             _compare(below, x, 100 * observed[-1], 100 * simulated[-1], ORANGE, True, ("", ""))
             label(below, seen.x_name, "Censored, %" if leftmost else None)
