@@ -1,24 +1,29 @@
 """Nonlinear mixed-effects models with prescribed zeros in the random effects' covariance.
 
 The names in ``__all__`` are the public interface, with the objects that their methods return.
-Every other module is private.
+Every other module is private. Each is imported on first use, so the command line starts at once.
 """
 
-from nlmeppz import datasets
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from nlmeppz._version import VERSION as __version__
-from nlmeppz.covariance.estimators import icf, zero_forced
-from nlmeppz.exceptions import (
-    BoundaryWarning,
-    ConvergenceWarning,
-    FormulaError,
-    IdentifiabilityWarning,
-    IntegrationWarning,
-    NotPositiveDefiniteWarning,
-    ReplicateWarning,
-)
-from nlmeppz.model import NonlinearMixedPPZ
-from nlmeppz.reading import read_data
-from nlmeppz.results import NonlinearMixedPPZResults, load
+
+if TYPE_CHECKING:
+    from nlmeppz import datasets
+    from nlmeppz.covariance.estimators import icf, zero_forced
+    from nlmeppz.exceptions import (
+        BoundaryWarning,
+        ConvergenceWarning,
+        FormulaError,
+        IdentifiabilityWarning,
+        IntegrationWarning,
+        NotPositiveDefiniteWarning,
+        ReplicateWarning,
+    )
+    from nlmeppz.model import NonlinearMixedPPZ
+    from nlmeppz.reading import read_data
+    from nlmeppz.results import NonlinearMixedPPZResults, load
 
 __all__ = [
     "BoundaryWarning",
@@ -37,3 +42,24 @@ __all__ = [
     "read_data",
     "zero_forced",
 ]
+
+_HOMES = {
+    "NonlinearMixedPPZ": "model",
+    "NonlinearMixedPPZResults": "results",
+    "icf": "covariance.estimators",
+    "load": "results",
+    "read_data": "reading",
+    "zero_forced": "covariance.estimators",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'nlmeppz' has no attribute {name!r}")
+    if name == "datasets":
+        return import_module("nlmeppz.datasets")
+    return getattr(import_module(f"nlmeppz.{_HOMES.get(name, 'exceptions')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

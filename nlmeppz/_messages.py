@@ -1,6 +1,8 @@
 """Phrases that error messages share."""
 
+import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from difflib import get_close_matches
 from typing import Any
 
@@ -32,3 +34,9 @@ def check_choice(what: str, value: Any, choices: Iterable[str]) -> None:
             f"{what} must be one of {', '.join(map(repr, known))}, not {value!r}."
             f"{suggestion(value, known)}"
         )
+
+
+def say(kind: str, message: Any) -> None:
+    """Write one of the command line's errors, warnings or notes."""
+    with suppress(OSError):
+        print(f"nlmeppz: {kind}: {message}", file=sys.stderr)

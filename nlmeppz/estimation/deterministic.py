@@ -28,6 +28,9 @@ from nlmeppz.likelihood.problem import NoLikelihood, Problem
 _GAIN = 1e-6
 """The gain at which a climb ends whose every step is cheap."""
 
+_RIVAL = 4
+"""How far below the best another maximum may lie and still be worth a mention."""
+
 
 @dataclass(frozen=True)
 class Summit:
@@ -59,6 +62,7 @@ class Summit:
             *self.here.moments,
             trace.steps,
             history,
+            trace.rival,
         )
 
 
@@ -107,26 +111,34 @@ def approach(
     problem: Problem, space: Space, starts: Sequence[np.ndarray], settings: Settings
 ) -> Ascent:
     """Climb by the coarsest rule from each start, and return the highest climb."""
-    best: Ascent | None = None
+    climbs: list[Ascent] = []
     for number, x in enumerate(starts):
         try:
-            ascent = begin(problem, space, x, settings)
+            climbs.append(_coarse_climb(begin(problem, space, x, settings)))
         except NoLikelihood:
-            if best is None and number == len(starts) - 1:
+            if not climbs and number == len(starts) - 1:
                 raise
-            continue
-        while not ascent.trace.exhausted and len(ascent.trace.steps) < 4:
-            if ascent.em_step() < 1.5 * len(problem.layout.group) ** 0.5 + problem.ngroups:
-                break
-        for _ in range(4):
-            ascent.climb(0.01, 0.05 + 0.003 * problem.ngroups, most=50)
-            before, ascent.here = ascent.here, ascent.here.explored()
-            if not ascent.here.llf > before.llf + 1:
-                break
-        if best is None or ascent.here.llf > best.here.llf + 0.02:
-            best = ascent
-    assert best is not None
+    top = max(climb.here.llf for climb in climbs)
+    best = next(climb for climb in climbs if climb.here.llf > top - 0.02)
+    beta = problem.parameters.beta
+    apart = np.maximum(5 * best.here.standard_errors(), problem.natural_scale(best.here.x) / 2)
+    for other in sorted((climb.here for climb in climbs), key=lambda here: here.llf):
+        if other.llf > top - _RIVAL and (np.abs(other.x - best.here.x) > apart)[beta].any():
+            best.trace.rival = np.append(other.llf - top, problem.parameters.natural(other.x))
     return best
+
+
+def _coarse_climb(ascent: Ascent) -> Ascent:
+    problem = ascent.here.problem
+    while not ascent.trace.exhausted and len(ascent.trace.steps) < 4:
+        if ascent.em_step() < 1.5 * len(problem.layout.group) ** 0.5 + problem.ngroups:
+            break
+    for _ in range(4):
+        ascent.climb(0.01 + 3e-4 * problem.ngroups, 0.05 + 0.003 * problem.ngroups, most=50)
+        before, ascent.here = ascent.here, ascent.here.explored()
+        if not ascent.here.llf > before.llf + 1:
+            break
+    return ascent
 
 
 def finish(ascent: Ascent) -> Summit:
@@ -162,7 +174,12 @@ def _polished(summit: Summit, ascent: Ascent) -> Summit:
         return summit
     gain = float(here.score @ (x - here.x)) / 2
     ascent.trace.add("Newton", x, summit.llf + gain)
-    return replace(summit, here=here.shifted(x), llf=summit.llf + gain)
+    return replace(
+        summit,
+        here=here.shifted(x),
+        llf=summit.llf + gain,
+        llf_error=summit.llf_error + abs(gain) / 10,
+    )
 
 
 def begin(problem: Problem, space: Space, x: np.ndarray, settings: Settings) -> Ascent:
@@ -186,9 +203,11 @@ def _settle(ascent: Ascent, tol: float) -> tuple[Measured, str]:
     for _ in range(8):
         measured = refine(measured, tol, score_ceiling(ascent.here), score=True)
         ascent.here = before = measured.evaluation
-        if ascent.proposal()[1] < slack / (1 if sampled else 2):
+        # A gain is worth another pass only if it is not lost in the integration error.
+        worthwhile = np.clip(measured.error / (3 if sampled else 10), 1e-8, slack)
+        if ascent.proposal()[1] < worthwhile:
             return measured, "converged"
-        reason = ascent.climb(slack / 5, 2 * measured.error + tol)
+        reason = ascent.climb(worthwhile / 5, 2 * measured.error + tol)
         near = abs(ascent.here.llf - before.llf) < 0.05
         measured = measured.carried_to(ascent.here) if near else measure(ascent.here)
         if reason == "stalled" and ascent.proposal()[1] < 2 * slack:

@@ -41,6 +41,7 @@ class Trace:
     settings: Settings
     steps: list[str] = field(default_factory=list)
     values: list[np.ndarray] = field(default_factory=list)
+    rival: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def exhausted(self) -> bool:
@@ -76,6 +77,8 @@ class Fit:
         The posterior moments.
     history : ndarray, (iterations, 1 + p)
         The log-likelihood by the rule then in use, and the parameters, after each of `steps`.
+    rival : ndarray, (1 + p,) or empty
+        Another maximum that some start led to: its log-likelihood less ours, and its parameters.
     """
 
     params: np.ndarray
@@ -92,6 +95,7 @@ class Fit:
     effects_cov: np.ndarray
     steps: list[str]
     history: np.ndarray
+    rival: np.ndarray
 
     @property
     def converged(self) -> bool:

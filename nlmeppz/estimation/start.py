@@ -190,6 +190,16 @@ class _Pooled:
         information = self.evidence / total * gram[self.movable][:, self.movable]
         return bool(np.linalg.eigvalsh(information * np.outer(unit, unit))[0] > 4)
 
+    def proportional(self, values: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """Say which columns are about a common multiple of `guess`, in three entries or more."""
+        known, guess = self.movable & ~np.isnan(guess), guess[:, None]
+        ratios = np.where(self.problem.linked[:, None], values - guess, np.log(values / guess))[
+            known
+        ]
+        if len(ratios) < 3:
+            return np.zeros(values.shape[1], dtype=bool)
+        return np.ptp(ratios, axis=0) < np.log(_CONFIRMED)
+
     def distance(self, values: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """Return the largest log ratio of each column to `guess`, over its known entries."""
         known, guess = self.movable & ~np.isnan(guess), guess[:, None]
@@ -202,10 +212,6 @@ class _Pooled:
 def _candidates(pooled: _Pooled, guess: np.ndarray, hints: Hints) -> list[np.ndarray]:
     """Return the distinct pooled optima that are about as good as the best."""
     rng, unknown, linked = np.random.default_rng(0), np.isnan(guess), pooled.problem.linked
-    if not unknown.any():
-        values, losses = pooled.fit(guess[:, None], 25)
-        if np.isfinite(losses[0]) and pooled.distance(values, guess)[0] < np.log(_CONFIRMED):
-            return [values[:, 0]]
 
     def scatter(count: int) -> np.ndarray:
         change = rng.normal(0, 1.5, (len(guess), count)) * (np.arange(count) > 0)
@@ -214,6 +220,12 @@ def _candidates(pooled: _Pooled, guess: np.ndarray, hints: Hints) -> list[np.nda
         # A known value gives way now and then, in case it is in the wrong units.
         lost = unknown[:, None] | ((rng.random(wild.shape) < 0.1) & (np.arange(count) > 0))
         return np.where(lost, wild, near) * pooled.movable[:, None]
+
+    if not unknown.any():
+        values, losses = pooled.fit(guess[:, None], 25)
+        near = np.isfinite(losses[0]) and pooled.distance(values, guess)[0] < np.log(_CONFIRMED)
+        if near and pooled.determines(values[:, 0]):
+            return [values[:, 0]]
 
     size = 150 if pooled.problem.mean.noisy or not unknown.any() else 1000
     pool = scatter(size)
@@ -228,11 +240,10 @@ def _candidates(pooled: _Pooled, guess: np.ndarray, hints: Hints) -> list[np.nda
     if not np.isfinite(losses.min()):
         return [np.nan_to_num(guess)]
     close = np.flatnonzero(losses <= losses.min() + 2)
-    apart = pooled.distance(values, guess)[close]
-    # Of two labellings of one curve, the guess chooses, unless it is far from both.
-    if apart.min() < np.log(15):
-        close, apart = (part[apart < max(np.log(20), apart.min() + 0.7)] for part in (close, apart))
-    rank = apart + (losses[close] - losses.min())
+    rank = pooled.distance(values, guess)[close] + (losses[close] - losses.min())
+    # Of two labellings of one curve, a guess that is right but for a common factor names one.
+    if (named := pooled.proportional(values[:, close], guess)).any():
+        close, rank = close[named], rank[named]
     chosen: list[np.ndarray] = []
     for column in close[np.argsort(rank, kind="stable")]:
         if all(pooled.distance(values[:, [column]], other)[0] > 0.7 for other in chosen):

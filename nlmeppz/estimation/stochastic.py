@@ -103,11 +103,13 @@ def _prepare(
     rng: np.random.Generator,
     count: int,
 ) -> tuple[Chains, Trace, np.ndarray]:
-    x = starts[0]
+    x, rival = starts[0], np.zeros(0)
     if len(starts) > 1:
         chosen = approach(problem, space, starts, replace(settings, disp=False, callback=None))
         x = np.where(space.free, problem.parameters.working(chosen.trace.values[0][1:]), x)
+        rival = chosen.trace.rival
     ascent = begin(problem, space, x, settings)
+    ascent.trace.rival = rival
     return (
         Chains(problem, ascent.here.integrator.point, ascent.here.sites, count, rng),
         ascent.trace,

@@ -36,6 +36,15 @@ def _on_the_maximum(fitted: Fitted) -> list[Note]:
         found.append(Note(text + REASONS["unidentified"], IdentifiabilityWarning))
     if not fit.converged and fit.reason != "unidentified":
         found.append(Note(f"The fit did not converge. {REASONS[fit.reason]}", ConvergenceWarning))
+    if len(fit.rival):
+        values = ", ".join(f"{n} = {v:.3g}" for n, v in zip(parameters.fixed[:8], fit.rival[1:]))
+        found.append(
+            Note(
+                f"The likelihood has another maximum, about {abs(fit.rival[0]):.1f} lower, at "
+                f"{values}. Curves whose parameters can trade places have such twins. Give `start` "
+                "values close to the one that you mean."
+            )
+        )
     edges = []
     if fit.boundary.any():
         effects = np.array(parameters.pattern.names)[fit.boundary]

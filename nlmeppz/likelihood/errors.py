@@ -74,7 +74,7 @@ class Errors:
     def __init__(self, model: ErrorModel, theta: np.ndarray, smoothed: bool = False) -> None:
         self.model, self.theta = model, theta
         self.distribution = model.distribution.smoothed() if smoothed else model.distribution
-        self.whitening = model.correlation and Whitening(model.correlation, theta)
+        self.whitening = Whitening(model.correlation, theta) if model.correlation else None
         self._positions = tuple(range(1, len(theta) + 1))
 
     def shape(self, block: Block) -> Any:

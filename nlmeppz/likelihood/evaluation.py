@@ -132,7 +132,10 @@ class Evaluation:
         """
         rules, problem = self.integrator.rules, self.problem
         affordable = max(k for k, rule in enumerate(rules) if k < 2 or rule.size <= _LOUIS_NODES)
-        levels = np.clip(self.levels - 1, 1, affordable)
+        enough = next(
+            k for k, rule in enumerate(rules) if k and rule.size >= min(15 * rule.q**2, 100)
+        )
+        levels = np.clip(self.levels - 1, enough, affordable)
         sampled = rules[0].sampled
         if not differences and self.sites.reliability.min() > (0.5 if sampled else 0.25):
             levels = np.clip(self.levels, 1, affordable) if sampled else levels

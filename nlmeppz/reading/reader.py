@@ -129,7 +129,7 @@ def _split(
         sep = BLANKS
     if sep is not None and not (isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n'):
         raise ValueError(f"sep must be one character, such as ';', a tab or ' ', not {sep!r}.")
-    source, raw = os.fspath(path), Path(path).expanduser().read_bytes()
+    source, raw = os.fspath(path), Path(os.path.expanduser(path)).read_bytes()
     for start, kind in _OTHER_FORMATS.items():
         if raw.startswith(start):
             raise ValueError(f"{source} is {kind}. Save its table as CSV or plain xlsx.")

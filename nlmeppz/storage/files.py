@@ -16,7 +16,7 @@ def write_whole(path: Any, content: bytes) -> None:
     if hasattr(path, "write"):
         path.write(content)
         return
-    target = Path(path).expanduser().resolve()
+    target = Path(os.path.expanduser(path)).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(
             f"There is no folder {os.fspath(Path(path).parent)!r} to write into."
@@ -59,7 +59,7 @@ class _Reader(pickle.Unpickler):
 def read_stored(path: Any) -> Stored:
     """Read a saved file as far as its state."""
     if not hasattr(path, "read"):
-        with open(Path(path).expanduser(), "rb") as file:
+        with open(os.path.expanduser(path), "rb") as file:
             return read_stored(file)
     if isinstance(path, io.TextIOBase):
         raise ValueError("Open the file in binary mode, 'rb', or give its path.")

@@ -44,6 +44,7 @@ _FIT = (
     "effects_cov",
     "steps",
     "history",
+    "rival",
 )
 _REQUEST = ("method", "cov_type", "seed", "options", "held")
 _SPECIFICATION = (

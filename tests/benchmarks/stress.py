@@ -1,0 +1,236 @@
+"""Fit many random models, and compare each fit with one that starts at the truth.
+
+Usage: python tests/benchmarks/stress.py [--fits 1000] [--jobs 2] [--first 0] [--out FILE]
+
+All data are simulated. Case k depends on k alone, so `--first k --fits 1` repeats it.
+"""
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from nlmeppz import NonlinearMixedPPZ
+
+# Each curve: its formula, its range of x, and for each parameter a typical value, whether it has a
+# log link, and the powers of the units of y and of x that it carries.
+CURVES = {
+    "logistic": (
+        "logistic(x, asym, xmid, scal)",
+        (0.5, 20),
+        {"asym": (100, 1, 1, 0), "xmid": (8, 0, 0, 1), "scal": (2.5, 1, 0, 1)},
+    ),
+    "logistic4": (
+        "logistic4(x, left, right, xmid, scal)",
+        (0.5, 20),
+        {
+            "left": (20, 0, 1, 0),
+            "right": (100, 0, 1, 0),
+            "xmid": (9, 0, 0, 1),
+            "scal": (2, 1, 0, 1),
+        },
+    ),
+    "gompertz": (
+        "gompertz(x, asym, shift, rate)",
+        (0.5, 20),
+        {"asym": (100, 0, 1, 0), "shift": (3, 1, 0, 0), "rate": (0.25, 1, 0, -1)},
+    ),
+    "asymptotic": (
+        "asymptotic(x, asym, r0, rate)",
+        (0.5, 20),
+        {"asym": (100, 0, 1, 0), "r0": (20, 0, 1, 0), "rate": (0.2, 1, 0, -1)},
+    ),
+    "emax": (
+        "emax(x, e0, top, ec50)",
+        (0.1, 50),
+        {"e0": (20, 0, 1, 0), "top": (80, 1, 1, 0), "ec50": (3, 1, 0, 1)},
+    ),
+    "hill": (
+        "hill(x, e0, top, ec50, n)",
+        (0.1, 50),
+        {"e0": (20, 1, 1, 0), "top": (80, 1, 1, 0), "ec50": (3, 1, 0, 1), "n": (1.5, 1, 0, 0)},
+    ),
+    "michaelis_menten": (
+        "michaelis_menten(x, vmax, km)",
+        (0.3, 40),
+        {"vmax": (100, 1, 1, 0), "km": (4, 1, 0, 1)},
+    ),
+    "biexponential": (
+        "biexponential(x, A, a, B, b)",
+        (0.1, 20),
+        {"A": (100, 1, 1, 0), "a": (1.5, 1, 0, -1), "B": (25, 1, 1, 0), "b": (0.1, 1, 0, -1)},
+    ),
+    "oral1": (
+        "oral1(x, 100, ka, V, CL)",
+        (0.25, 24),
+        {"ka": (1.3, 1, 0, -1), "V": (1, 1, -1, 0), "CL": (0.1, 1, -1, -1)},
+    ),
+    "two curves": (
+        "logistic(x, asym, xmid, scal); z ~ emax(x, e0, top, ec50)",
+        (0.5, 20),
+        {
+            "asym": (100, 1, 1, 0),
+            "xmid": (8, 0, 0, 1),
+            "scal": (2.5, 1, 0, 1),
+            "e0": (20, 0, 1, 0),
+            "top": (80, 1, 1, 0),
+            "ec50": (3, 1, 0, 1),
+        },
+    ),
+}
+
+
+def random_correlation(rng, zeros, singular):
+    """Scale random entries so that the least eigenvalue is 0, or else between 0.2 and 0.9."""
+    entries = np.tril(rng.normal(size=zeros.shape), -1) * ~zeros
+    entries += entries.T
+    lowest = np.linalg.eigvalsh(entries)[0]
+    share = 1 - 1e-8 if singular else rng.uniform(0.1, 0.8)
+    return np.eye(len(zeros)) + (entries * share / -lowest if lowest < 0 else 0)
+
+
+def make_case(number):
+    """Return a description, the model without and with the true starts, and the true params."""
+    rng = np.random.default_rng([20, number])
+    curve = rng.choice(list(CURVES))
+    formula, (low, high), table = CURVES[curve]
+    q = rng.integers(4, 7) if curve == "two curves" else rng.integers(1, len(table) + 1)
+    random = [str(name) for name in rng.permutation(list(table))[:q]]
+    zeros = np.tril(rng.random((q, q)) < rng.random(), -1)
+    zeros |= zeros.T
+    groups = int(np.exp(rng.uniform(np.log(6), np.log(201))))
+    sparse, singular = rng.random() < 0.4, rng.random() < 0.25
+    unit_y, unit_x = 10 ** rng.uniform(-6, 6, 2) if rng.random() < 0.5 else (1, 1)
+    typical = {
+        name: value * np.exp(rng.normal(0, 0.1)) * unit_y**power_y * unit_x**power_x
+        for name, (value, _, power_y, power_x) in table.items()
+    }
+    logged = {name: bool(row[1]) for name, row in table.items()}
+    sd = np.array(
+        [
+            rng.uniform(0.1, 0.4) if logged[n] else rng.uniform(0.05, 0.15) * typical[n]
+            for n in random
+        ]
+    )
+    if singular and len(random) * (len(random) - 1) == zeros.sum():
+        sd[0] *= 1e-4
+    cov = random_correlation(rng, zeros, singular) * np.outer(sd, sd)
+
+    # A sparse group has a random 3 to 5 of the design's points; a rich one has all.
+    grid = (np.geomspace if high / low > 45 else np.linspace)(low, high, rng.integers(8, 13))
+    chosen = [
+        rng.permutation(grid)[: rng.integers(3, 6) if sparse else None] for _ in range(groups)
+    ]
+    data = pd.DataFrame(
+        {
+            "id": np.repeat(range(groups), list(map(len, chosen))),
+            "x": np.concatenate(chosen) * unit_x,
+        }
+    )
+    error = str(rng.choice(["additive", "proportional", "combined", "exponential"]))
+    noise = rng.uniform(0.03, 0.15)
+    residual = {"additive": [40 * noise * unit_y], "combined": [15 * noise * unit_y, noise]}
+    responses = 1 + (curve == "two curves")
+    truth = np.array(
+        [np.log(value) if logged[name] else value for name, value in typical.items()]
+        + list(cov[np.tril(~zeros)])
+        + residual.get(error, [noise]) * responses
+    )
+
+    def model(frame, start):
+        fixed = " + ".join(f"log({name})" if logged[name] else name for name in table) + " ~ 1"
+        options = {"fixed": fixed, "random": random, "cov_zeros": zeros, "error": error}
+        return NonlinearMixedPPZ.from_formula(
+            f"y ~ {formula}", frame, groups="id", start=start, **options
+        )
+
+    blank = model(data.assign(y=1 + rng.random(len(data)), z=1 + rng.random(len(data))), typical)
+    data = simulate_at(blank, truth, rng)
+    starts = str(rng.choice(["absent", "off"]))
+    off = {name: value * 10 ** rng.uniform(-1, 1) for name, value in typical.items()}
+    about = {"curve": curve, "q": q, "groups": groups, "sparse": sparse, "singular": singular}
+    about |= {"error": error, "start": starts}
+    return about, model(data, off if starts == "off" else None), truth
+
+
+def simulate_at(model, params, rng):
+    """Simulate from given parameters, through a fit that holds them all."""
+    held = dict(zip(model.param_names, params))
+    return model.fit_constrained(held, llf_tol=1e9).simulate(seed=rng)
+
+
+def run_case(number):
+    warnings.simplefilter("ignore")
+    row = {"case": number}
+    try:
+        about, model, truth = make_case(number)
+        row |= about
+        began = time.process_time()
+        res = model.fit()
+        row["seconds"] = time.process_time() - began
+        rival = model.fit(start_params=truth)
+        cov, zeros = res.cov_re, model._description.specification.cov_zeros
+        row |= {
+            "converged": res.converged,
+            "reason": res._fitted.fit.reason,
+            "boundary": bool(res.boundary),
+            "iterations": len(res.history) - 1,
+            "short": rival.llf - res.llf,
+            "llf_error": res.llf_error,
+            "true_error": abs(finer_llf(model, res) - res.llf),
+            "zeros_exact": all(cov.loc[a, b] == 0 for a, b in zeros),
+            "definite": np.linalg.eigvalsh(res.corr_re)[0] > 0,
+        }
+    except Exception as error:
+        row["crash"] = repr(error)
+    return row
+
+
+def finer_llf(model, res):
+    """Integrate afresh, with every group on a rule finer than a fit's tolerance needs."""
+    from nlmeppz.likelihood.accuracy import default_tolerance, integrate
+
+    with np.errstate(all="ignore"):
+        problem, x = model._bound().problem, res._fitted.x
+        found = integrate(problem, x, default_tolerance(res.ngroups), score=False).evaluation
+        finest = len(found.integrator.rules) - 1
+        return found.integrator.run(np.minimum(found.levels + 1, finest), score=False).value.sum()
+
+
+def report(table):
+    done = table[table["crash"].isna()] if "crash" in table else table
+    missed, converged = done["short"] > 0.05, done["converged"].astype(bool)
+    covered = done["true_error"] <= 3 * done["llf_error"] + 1e-9
+    print(f"fits {len(table)}, crashes {len(table) - len(done)}")
+    print(f"broken zeros {(~done['zeros_exact'].astype(bool)).sum()}")
+    print(f"indefinite {(~done['definite'].astype(bool)).sum()}")
+    print(f"within 0.05 of the better llf {1 - missed.mean():.1%} ({missed.sum()} misses)")
+    print(f"misses that claimed convergence {(missed & converged).sum()}")
+    print(f"error within 3 x llf_error {covered.mean():.1%}")
+    aim = np.maximum(0.01, 1e-4 * done["groups"])
+    print(f"llf_error above its aim {(done['llf_error'] > aim).sum()}")
+    print(f"on the boundary {done['boundary'].sum()}, {done['reason'].value_counts().to_dict()}")
+    print("CPU seconds a fit", done["seconds"].quantile([0.5, 0.9, 1]).round(2).to_dict())
+    odd = table.drop(done.index[~missed & covered & converged])
+    print(
+        odd.drop(columns=["zeros_exact", "definite"]).to_string(
+            index=False, float_format="{:.3g}".format
+        )
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--fits", type=int, default=1000)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--out")
+    args = parser.parse_args()
+    cases = range(args.first, args.first + args.fits)
+    results = pd.DataFrame(Parallel(args.jobs)(delayed(run_case)(k) for k in cases))
+    if args.out:
+        results.to_csv(args.out, index=False)
+    report(results)
