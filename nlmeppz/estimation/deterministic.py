@@ -135,7 +135,7 @@ def _coarse_climb(ascent: Ascent) -> Ascent:
             break
     for _ in range(4):
         ascent.climb(0.01 + 3e-4 * problem.ngroups, 0.05 + 0.003 * problem.ngroups, most=50)
-        before, ascent.here = ascent.here, ascent.here.explored()
+        before, ascent.here = ascent.here, attempt(ascent.here.explored) or ascent.here
         if not ascent.here.llf > before.llf + 1:
             break
     return ascent
@@ -155,7 +155,8 @@ def finish(ascent: Ascent) -> Summit:
         if abs(ascent.here.llf - measured.evaluation.llf) < 0.1:
             break
     here = ascent.here
-    final = refine(measured.carried_to(here), tol, len(here.integrator.rules), score=False)
+    room = tol - (min(1.1 * found.gain, tol / 2) if found else 0)
+    final = refine(measured.carried_to(here), room, len(here.integrator.rules), score=False)
     summit = Summit(here, final.evaluation.llf, final.error, reason, found)
     return _polished(summit, ascent) if found and reason == "converged" else summit
 
@@ -172,14 +173,10 @@ def _polished(summit: Summit, ascent: Ascent) -> Summit:
     x = here.x + ascent.space.cautious(here.x, found.step)
     if ascent.trace.exhausted or not ascent.space.contains(x):
         return summit
-    gain = float(here.score @ (x - here.x)) / 2
+    step = (x - here.x)[ascent.space.free]
+    gain = float(here.score[ascent.space.free] @ step - step @ found.observed @ step / 2)
     ascent.trace.add("Newton", x, summit.llf + gain)
-    return replace(
-        summit,
-        here=here.shifted(x),
-        llf=summit.llf + gain,
-        llf_error=summit.llf_error + abs(gain) / 10,
-    )
+    return Summit(here.shifted(x), summit.llf + gain, summit.llf_error + abs(gain), summit.reason, found)
 
 
 def begin(problem: Problem, space: Space, x: np.ndarray, settings: Settings) -> Ascent:

@@ -149,7 +149,7 @@ class _Pooled:
 
         A weak pull toward its start keeps a parameter that the pooled data ignore from running off.
         """
-        linked, (count, size) = self.problem.linked, starts.shape
+        linked, size = self.problem.linked, starts.shape[1]
         origin, values = starts.T, starts.T.copy()
         width = np.where(linked, 2.0, np.where(origin == 0, 1e100, 2 * np.abs(origin)))
 

@@ -81,10 +81,11 @@ class HypothesisTest:
         return tuple(self)[position]
 
     def __repr__(self) -> str:
+        pvalue = "< 1e-300" if self.pvalue_chi2 < 1e-300 else f"= {self.pvalue_chi2:.3g}"
         lines = [
             self.name,
             *textwrap.wrap(f"H0: {self.null}", 78, subsequent_indent="    "),
-            f"statistic = {self.statistic:.4g}, df = {self.df}, p = {self.pvalue_chi2:.3g} (chi2)",
+            f"statistic = {self.statistic:.4g}, df = {self.df}, p {pvalue} (chi2)",
         ]
         if len(self.replicates):
             lines.append(

@@ -14,6 +14,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from nlmeppz import NonlinearMixedPPZ
+from nlmeppz.inference.simulation import natural_scale, simulated_model
+from nlmeppz.likelihood.accuracy import default_tolerance, integrate
 
 # Each curve: its formula, its range of x, and for each parameter a typical value, whether it has a
 # log link, and the powers of the units of y and of x that it carries.
@@ -148,7 +150,7 @@ def make_case(number):
         )
 
     blank = model(data.assign(y=1 + rng.random(len(data)), z=1 + rng.random(len(data))), typical)
-    data = simulate_at(blank, truth, rng)
+    data = simulate_at(data, blank, truth, rng)
     starts = str(rng.choice(["absent", "off"]))
     off = {name: value * 10 ** rng.uniform(-1, 1) for name, value in typical.items()}
     about = {"curve": curve, "q": q, "groups": groups, "sparse": sparse, "singular": singular}
@@ -156,10 +158,13 @@ def make_case(number):
     return about, model(data, off if starts == "off" else None), truth
 
 
-def simulate_at(model, params, rng):
-    """Simulate from given parameters, through a fit that holds them all."""
-    held = dict(zip(model.param_names, params))
-    return model.fit_constrained(held, llf_tol=1e9).simulate(seed=rng)
+def simulate_at(data, model, params, rng):
+    """Return the frame with responses simulated from given parameters."""
+    bound = model._bound()
+    x = bound.problem.parameters.working(params)
+    y = simulated_model(bound, x, rng).problem.error_model.y
+    values = bound.to_rows(natural_scale(bound, y[:, None])[:, 0])
+    return data.assign(**dict(zip("yz", values.T)))
 
 
 def run_case(number):
@@ -191,8 +196,6 @@ def run_case(number):
 
 def finer_llf(model, res):
     """Integrate afresh, with every group on a rule finer than a fit's tolerance needs."""
-    from nlmeppz.likelihood.accuracy import default_tolerance, integrate
-
     with np.errstate(all="ignore"):
         problem, x = model._bound().problem, res._fitted.x
         found = integrate(problem, x, default_tolerance(res.ngroups), score=False).evaluation
@@ -203,7 +206,7 @@ def finer_llf(model, res):
 def report(table):
     done = table[table["crash"].isna()] if "crash" in table else table
     missed, converged = done["short"] > 0.05, done["converged"].astype(bool)
-    covered = done["true_error"] <= 3 * done["llf_error"] + 1e-9
+    covered = done["true_error"] <= 3 * done["llf_error"]
     print(f"fits {len(table)}, crashes {len(table) - len(done)}")
     print(f"broken zeros {(~done['zeros_exact'].astype(bool)).sum()}")
     print(f"indefinite {(~done['definite'].astype(bool)).sum()}")
