@@ -72,7 +72,7 @@ def linear_model(data, **changes):
 
 
 def gaussian_llf(ids, y, mean, loadings, cov, residual):
-    """The closed form of a linear mixed model; `residual` maps a group's rows to their covariance."""
+    """A linear mixed model's closed form; `residual` maps a group's rows to their covariance."""
     ids, y, mean = map(np.asarray, (ids, y, mean))
     total = 0.0
     for rows in (np.flatnonzero(ids == label) for label in np.unique(ids)):

@@ -23,7 +23,8 @@ from nlmeppz.binding.table import (
     read_groups,
 )
 from nlmeppz.covariance.pattern import Pattern
-from nlmeppz.estimation.start import Hints, check_vanishing
+from nlmeppz.estimation.pooled import Hints
+from nlmeppz.estimation.start import check_vanishing
 from nlmeppz.likelihood.problem import NoLikelihood, Problem
 
 UNSEEN = "(new group)"

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nlmeppz.binding.assembly import Assembly
-from nlmeppz.estimation.start import Hints
+from nlmeppz.estimation.pooled import Hints
 from nlmeppz.formula.curves import CURVES, DOSED_CURVES, oral_guess
 from nlmeppz.formula.program import Program
 from nlmeppz.likelihood.correlation import Autoregression
@@ -18,15 +18,17 @@ def gather_hints(assembly: Assembly, problem: Problem, constant: np.ndarray) -> 
     blueprint, model, response = assembly.blueprint, problem.error_model, assembly.cells.response
     parameters, scatter = blueprint.structure.parameters, blueprint.scatter
     y = model.y if model.logged is None else np.where(model.logged, np.exp(model.y), model.y)
-    natural = {p.name: p.start for p in parameters if p.start is not None}
-    if len(natural) < len(parameters):
-        natural = {**_curve_guesses(assembly, y), **natural}
-    guess = np.array([p.link.forward(np.float64(natural.get(p.name, np.nan))) for p in parameters])
+    given = {p.name: p.start for p in parameters if p.start is not None}
+    own = _curve_guesses(assembly, y)
+
+    def linked(natural: dict[str, float]) -> np.ndarray:
+        values = [p.link.forward(np.float64(natural.get(p.name, np.nan))) for p in parameters]
+        return np.where(np.isfinite(values), values, np.nan)
 
     def draw(rng: np.random.Generator, count: int) -> np.ndarray:
         units = _units(assembly, y)
         size = rng.choice(units, (len(parameters), count)) * 10 ** rng.normal(
-            0, 0.5, (len(guess), count)
+            0, 0.5, (len(parameters), count)
         )
         signed = size * rng.choice([1, -1], size.shape, p=[0.8, 0.2])
         kinds = np.array([[p.link.name] for p in parameters])
@@ -43,7 +45,8 @@ def gather_hints(assembly: Assembly, problem: Problem, constant: np.ndarray) -> 
 
     kinds = np.array(scatter.kinds)[response]
     return Hints(
-        np.where(np.isfinite(guess), guess, np.nan),
+        linked(own | given),
+        linked(given | own) if given.keys() & own.keys() else None,
         draw,
         constant,
         response,

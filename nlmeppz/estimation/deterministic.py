@@ -6,6 +6,7 @@ measured error is small. Both end by checking the point with the observed inform
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,7 +19,7 @@ from nlmeppz.estimation.assessment import (
     parameters_at_bound,
     singular_effects,
 )
-from nlmeppz.estimation.records import Fit, Settings, Trace
+from nlmeppz.estimation.records import GAUSS_NEWTON, Fit, Settings, Trace
 from nlmeppz.estimation.space import Space
 from nlmeppz.likelihood.accuracy import Measured, measure, refine, score_ceiling
 from nlmeppz.likelihood.evaluation import Evaluation
@@ -93,18 +94,28 @@ def fit_em(
 def fit_laplace(
     problem: Problem, space: Space, starts: Sequence[np.ndarray], settings: Settings
 ) -> Fit:
-    """Maximise the Laplace approximation."""
-    ascent = approach(problem, space, starts, settings)
-    here = attempt(lambda: LaplaceEvaluation.at(problem, ascent.here.x, ascent.here.sites))
-    if here is None:
-        raise ValueError(
-            "The Laplace approximation does not exist here: some group's posterior has no smooth, "
-            "single peak. Use method='em'."
+    """Maximise the Laplace approximation: with the exact curvature, or else Gauss-Newton's."""
+    coarse, noise = approach(problem, space, starts, settings), 1e-3 if problem.mean.noisy else 1e-5
+    for exact in (True, False):
+        here = attempt(
+            partial(LaplaceEvaluation.at, problem, coarse.here.x, coarse.here.sites, exact)
         )
-    ascent.here, noise = here, 1e-3 if problem.mean.noisy else 1e-5
-    reason = ascent.climb(_GAIN, noise)
-    reason, found = _check(ascent, reason, noise, 1e-3)
-    return Summit(ascent.here, ascent.here.llf, np.nan, reason, found).record(space, ascent.trace)
+        if here is None:
+            continue
+        ascent = Ascent(here, space, coarse.trace.copy())
+        if not exact:
+            ascent.trace.add(GAUSS_NEWTON, here.x, here.llf)
+        reason = ascent.climb(_GAIN, noise, most=30 if exact else None)
+        if exact and not (ascent.proposal()[1] < 1e-3 or ascent.trace.exhausted):
+            continue
+        with suppress(np.linalg.LinAlgError):
+            reason, found = _check(ascent, reason, noise, 1e-3)
+            summit = Summit(ascent.here, ascent.here.llf, np.nan, reason, found)
+            return summit.record(space, ascent.trace)
+    raise ValueError(
+        "The Laplace approximation is not finite here: some group's mode lies on the edge of the "
+        "model's domain. Use method='em'."
+    )
 
 
 def approach(
@@ -176,7 +187,9 @@ def _polished(summit: Summit, ascent: Ascent) -> Summit:
     step = (x - here.x)[ascent.space.free]
     gain = float(here.score[ascent.space.free] @ step - step @ found.observed @ step / 2)
     ascent.trace.add("Newton", x, summit.llf + gain)
-    return Summit(here.shifted(x), summit.llf + gain, summit.llf_error + abs(gain), summit.reason, found)
+    return Summit(
+        here.shifted(x), summit.llf + gain, summit.llf_error + abs(gain), summit.reason, found
+    )
 
 
 def begin(problem: Problem, space: Space, x: np.ndarray, settings: Settings) -> Ascent:
@@ -214,13 +227,13 @@ def _settle(ascent: Ascent, tol: float) -> tuple[Measured, str]:
     return measured, reason
 
 
-def _check(ascent: Ascent, reason: str, noise: float, tol: float) -> tuple[str, Assessment]:
+def _check(ascent: Ascent, reason: str, noise: float, tol: float) -> tuple[str, Assessment | None]:
     """Test the point with the observed information, and go on where that shows a way up."""
     space = ascent.space
     for round_ in range(6):
         hessian = ascent.here.hessian(space.free, space.contains)
         if not np.isfinite(hessian).all():
-            hessian = np.zeros_like(hessian)
+            return "stalled", None
         found = assess(ascent.here, space, hessian, ascent.proposal()[0])
         if not found.saddle and found.gain < tol and reason != "maxiter":
             reason = "converged"

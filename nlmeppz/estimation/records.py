@@ -1,12 +1,15 @@
 """What a fit is asked, what it notes on the way, and what it returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from nlmeppz.likelihood.parameters import Parameters
+
+GAUSS_NEWTON = "Gauss-Newton"
+"""The step at which a Laplace approximation gave up the exact curvature."""
 
 REASONS = {
     "converged": "The score and the curvature confirm a maximum.",
@@ -46,6 +49,9 @@ class Trace:
     @property
     def exhausted(self) -> bool:
         return len(self.steps) > self.settings.maxiter
+
+    def copy(self) -> "Trace":
+        return replace(self, steps=self.steps.copy(), values=self.values.copy())
 
     def add(self, step: str, x: np.ndarray, llf: float, every: int = 1) -> None:
         params, iteration = self.parameters.natural(x), len(self.steps)

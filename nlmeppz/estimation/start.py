@@ -1,45 +1,15 @@
 """Start values: a pooled fit of the curve from many starts at once, then rough variances."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 
+from nlmeppz.estimation.pooled import Hints, Pooled
 from nlmeppz.likelihood.problem import NoLikelihood, Problem
 
-_MOST_ROWS = 600
+_TIE = 2
+"""The difference in log-likelihood within which two pooled fits are as good."""
+
 _CONFIRMED = 3.0
 """A guess is trusted alone if the pooled fit moves no parameter by more than this factor."""
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What the formula and the data suggest.
-
-    Attributes
-    ----------
-    guess : ndarray, (P,)
-        The curve's parameters on their link scale; NaN where nothing is known.
-    draw : callable
-        ``(rng, count)`` to wild guesses (P, count) on the link scale, in the data's units.
-    constant : ndarray, (fixed effects,)
-        The coefficients that add 1 to each parameter on every row.
-    response : ndarray of int, (rows,)
-    relative : ndarray of bool, (rows,)
-        Where the error grows with the mean.
-    vanishing : ndarray of bool, (rows,)
-        Where a mean of 0 leaves the observation without a density.
-    theta : callable
-        From the pooled means (rows,) to the residual parameters' working values.
-    """
-
-    guess: np.ndarray
-    draw: Callable[[np.random.Generator, int], np.ndarray]
-    constant: np.ndarray
-    response: np.ndarray
-    relative: np.ndarray
-    vanishing: np.ndarray
-    theta: Callable[[np.ndarray], np.ndarray]
 
 
 def find_starts(problem: Problem, hints: Hints, given: np.ndarray) -> list[np.ndarray]:
@@ -47,9 +17,17 @@ def find_starts(problem: Problem, hints: Hints, given: np.ndarray) -> list[np.nd
 
     `given` (p,) is NaN where the choice is ours.
     """
-    pooled = _Pooled(problem, hints, given[problem.parameters.beta])
-    guess = np.where(pooled.movable, hints.guess - pooled.offset, 0)
+    pooled = Pooled(problem, hints, given[problem.parameters.beta])
+    # Round guesses can coincide, as ka and CL / V do in a 0 / 0. A slight change parts them.
+    nudge = 1e-3 * np.sqrt(np.arange(2, len(hints.guess) + 2))
+    guess = np.where(problem.linked, hints.guess + nudge, hints.guess * (1 + nudge))
+    guess = np.where(pooled.movable, guess - pooled.offset, 0)
     candidates = [guess] if not pooled.movable.any() else _candidates(pooled, guess, hints)
+    if hints.second is not None and not np.isnan(hints.second).any() and pooled.movable.any():
+        second = np.where(pooled.movable, hints.second - pooled.offset, 0)
+        values, losses = pooled.fit(np.column_stack([candidates[0], second]), 25)
+        if losses[1] <= losses[0] + _TIE and _is_new(pooled, values[:, 1], candidates):
+            candidates.append(values[:, 1])
     starts, failure = [], None
     for values in candidates:
         try:
@@ -80,136 +58,7 @@ def check_vanishing(problem: Problem, hints: Hints, features: np.ndarray) -> Non
     raise NoLikelihood("zero", np.flatnonzero(zero))
 
 
-class _Pooled:
-    """Least squares without random effects, on some of the groups, for S starts (P, S) at once.
-
-    Where errors are relative, both sides go through asinh, a logarithm that allows zeros.
-    """
-
-    def __init__(self, problem: Problem, hints: Hints, given: np.ndarray) -> None:
-        self.problem, layout, count = problem, problem.layout, len(problem.linked)
-        self.beta = np.nan_to_num(given)
-        self.constant = np.where(np.isnan(given), hints.constant, 0)
-        self.owner = np.concatenate([np.arange(count), problem.varying_size[:, 0].astype(int)])
-        self.base = problem.fixed_features(self.beta)
-        self.load = problem.fixed_features(self.constant)
-        self.offset = self.base[:, :count].mean(axis=0)
-        self.movable = np.bincount(self.owner, np.abs(self.load).max(axis=0) > 1e-8) > 0
-        wanted = max(int(_MOST_ROWS / layout.counts.mean()), 8)
-        groups = np.sort(np.random.default_rng(0).permutation(problem.ngroups)[:wanted])
-        self.blocks = [layout.block(groups[piece]) for piece in layout.split(groups, 8)]
-        self.evidence = min(layout.counts[groups].sum(), 10 * len(groups), 300)
-        model = problem.error_model
-        y = model.y if model.logged is None else np.where(model.logged, np.exp(model.y), model.y)
-        self.bend, self.unit = np.ones((2, len(y)))
-        for response in range(hints.response.max() + 1):
-            own = hints.response == response
-            size = np.abs(y[own & (y != 0)])
-            if len(size):
-                self.bend[own] = (
-                    np.quantile(size, 0.1) if hints.relative[own][0] else 1e3 * size.max()
-                )
-            self.unit[own] = np.arcsinh(y[own] / self.bend[own]).std() or 1.0
-        self.target = np.arcsinh(y / self.bend)
-
-    def coefficients(self, values: np.ndarray) -> np.ndarray:
-        return self.beta + self.constant * values[self.owner[self.problem.feature_of]]
-
-    def evaluate(self, values: np.ndarray, slopes: bool = True) -> tuple[np.ndarray, ...]:
-        """Return the sums of squares (S,), and with `slopes` J'r (S, P) and J'J (S, P, P)."""
-        problem, (count, size) = self.problem, values.shape
-        total, pull, gram = np.zeros(size), np.zeros((size, count)), np.zeros((size, count, count))
-        for block in self.blocks:
-            bend, unit = block.take(self.bend), block.take(self.unit)
-            base, load = (v[block.groups].T[:, None, :, None] for v in (self.base, self.load))
-            for part in problem.layout.draw_slices(block, size):
-                features = list(base + load * values[self.owner, None, None, part])
-                if slopes:
-                    mean, pull_back = problem.mean.linearize(
-                        block, features, tuple(range(len(base)))
-                    )
-                else:
-                    mean = problem.mean.predict(block, features)
-                miss = block.masked((block.take(self.target) - np.arcsinh(mean / bend)) / unit)
-                total[part] += (miss * miss).sum(axis=(0, 1))
-                if slopes:
-                    jacobian = np.zeros((count, *miss.shape))
-                    seed = block.masked(1 / (unit * np.hypot(bend, mean)))
-                    for d, slope in enumerate(pull_back(seed, False)):
-                        jacobian[self.owner[d]] += slope * load[d]
-                    flat = jacobian.reshape(count, -1, miss.shape[2]).transpose(2, 0, 1).copy()
-                    pull[part] += np.einsum("spn,ns->sp", flat, miss.reshape(-1, miss.shape[2]))
-                    gram[part] += flat @ flat.swapaxes(1, 2)
-        dead = ~(np.abs(total + pull.sum(axis=1) + gram.sum(axis=(1, 2))) < 1e200)
-        total[dead], pull[dead], gram[dead] = np.inf, 0, 0
-        return total + 1e-200, pull, gram
-
-    def fit(self, starts: np.ndarray, maxiter: int) -> tuple[np.ndarray, np.ndarray]:
-        """Run Levenberg-Marquardt; return the values and their losses, in log-likelihood units.
-
-        A weak pull toward its start keeps a parameter that the pooled data ignore from running off.
-        """
-        linked, size = self.problem.linked, starts.shape[1]
-        origin, values = starts.T, starts.T.copy()
-        width = np.where(linked, 2.0, np.where(origin == 0, 1e100, 2 * np.abs(origin)))
-
-        def loss(total: np.ndarray, at: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            away = np.log1p(((at - origin[rows]) / width[rows]) ** 2).sum(axis=1)
-            return self.evidence / 2 * np.log(total) + 0.5 * away
-
-        total, pull, gram = self.evaluate(starts)
-        current = loss(total, values, np.arange(size))
-        active, damping = np.flatnonzero(np.isfinite(total)), np.full(size, 1e-3)
-        for _ in range(maxiter):
-            weight, away = self.evidence / total[active, None], (values - origin)[active]
-            ridge = 1 / (width[active] ** 2 + away**2)
-            slope, matrix = weight * pull[active] - ridge * away, weight[..., None] * gram[active]
-            diagonal = np.einsum("sii->si", matrix)
-            diagonal += damping[active, None] * diagonal + ridge
-            scale = diagonal**-0.5
-            matrix *= scale[:, None] * scale[..., None]
-            step = scale * np.linalg.solve(matrix, (scale * slope)[..., None])[..., 0]
-            going = (step * slope).sum(axis=1) > 0.03
-            if not going.any():
-                break
-            active, step = active[going], step[going]
-            step /= np.maximum(np.abs(step * linked).max(axis=1, keepdims=True) / 1.5, 1)
-            moved = values[active] + step
-            found = self.evaluate(moved.T)
-            trial = loss(found[0], moved, active)
-            better = trial < current[active]
-            for kept, new in zip((values, current, total, pull, gram), (moved, trial, *found)):
-                kept[active[better]] = new[better]
-            damping[active] = np.maximum(damping[active] * np.where(better, 0.2, 10), 1e-9)
-        return values.T, self.evidence / 2 * np.log(total)
-
-    def determines(self, values: np.ndarray) -> bool:
-        """Say whether every parameter has a standard error below half its natural unit."""
-        total, _, gram = (part[0] for part in self.evaluate(values[:, None]))
-        unit = np.where(self.problem.linked, 1, np.abs(values))[self.movable]
-        information = self.evidence / total * gram[self.movable][:, self.movable]
-        return bool(np.linalg.eigvalsh(information * np.outer(unit, unit))[0] > 4)
-
-    def proportional(self, values: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        """Say which columns are about a common multiple of `guess`, in three entries or more."""
-        known, guess = self.movable & ~np.isnan(guess), guess[:, None]
-        ratios = np.where(self.problem.linked[:, None], values - guess, np.log(values / guess))[
-            known
-        ]
-        if len(ratios) < 3:
-            return np.zeros(values.shape[1], dtype=bool)
-        return np.ptp(ratios, axis=0) < np.log(_CONFIRMED)
-
-    def distance(self, values: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        """Return the largest log ratio of each column to `guess`, over its known entries."""
-        known, guess = self.movable & ~np.isnan(guess), guess[:, None]
-        size = np.minimum(np.abs(values), np.abs(guess))
-        ratio = np.log1p(np.abs(values - guess) / np.maximum(size, 1e-300))
-        apart = np.where(self.problem.linked[:, None], np.abs(values - guess), np.minimum(ratio, 9))
-        return apart[known].max(axis=0, initial=0)
-
-
-def _candidates(pooled: _Pooled, guess: np.ndarray, hints: Hints) -> list[np.ndarray]:
+def _candidates(pooled: Pooled, guess: np.ndarray, hints: Hints) -> list[np.ndarray]:
     """Return the distinct pooled optima that are about as good as the best."""
     rng, unknown, linked = np.random.default_rng(0), np.isnan(guess), pooled.problem.linked
 
@@ -225,7 +74,9 @@ def _candidates(pooled: _Pooled, guess: np.ndarray, hints: Hints) -> list[np.nda
         values, losses = pooled.fit(guess[:, None], 25)
         near = np.isfinite(losses[0]) and pooled.distance(values, guess)[0] < np.log(_CONFIRMED)
         if near and pooled.determines(values[:, 0]):
-            return [values[:, 0]]
+            squares = pooled.evaluate(np.hstack([values, scatter(24)]), slopes=False)[0]
+            if squares[0] < 1.05 * squares.min():
+                return [values[:, 0]]
 
     size = 150 if pooled.problem.mean.noisy or not unknown.any() else 1000
     pool = scatter(size)
@@ -235,25 +86,44 @@ def _candidates(pooled: _Pooled, guess: np.ndarray, hints: Hints) -> list[np.nda
         first = np.concatenate([first, pool[:, :12]], axis=1)
         bred = pool[:, rng.integers(pool.shape[1], size=size)]
         pool = np.where(rng.random(bred.shape) < 0.35, scatter(size), bred)
-    values, losses = pooled.fit(first, 12)
-    values, losses = pooled.fit(values[:, np.argsort(losses, kind="stable")[:16]], 40)
+    values, losses = _descend(pooled, first)
+    # A best fit that leaves a parameter vague may lie on a plateau. Look around it, and again.
+    for _ in range(3):
+        best = values[:, losses.argmin(), None]
+        if not np.isfinite(losses.min()) or pooled.determines(best[:, 0]):
+            break
+        change = rng.normal(0, 2, (len(guess), 24)) * pooled.movable[:, None]
+        more = _descend(pooled, np.where(linked[:, None], best + change, best * np.exp(change)))
+        if not more[1].min() < losses.min() - _TIE:
+            break
+        values, losses = more
     if not np.isfinite(losses.min()):
         return [np.nan_to_num(guess)]
-    close = np.flatnonzero(losses <= losses.min() + 2)
+    close = np.flatnonzero(losses <= losses.min() + _TIE)
     rank = pooled.distance(values, guess)[close] + (losses[close] - losses.min())
     # Of two labellings of one curve, a guess that is right but for a common factor names one.
     if (named := pooled.proportional(values[:, close], guess)).any():
         close, rank = close[named], rank[named]
     chosen: list[np.ndarray] = []
     for column in close[np.argsort(rank, kind="stable")]:
-        if all(pooled.distance(values[:, [column]], other)[0] > 0.7 for other in chosen):
+        if _is_new(pooled, values[:, column], chosen):
             chosen.append(values[:, column])
     # Where the pooled data leave a parameter vague, the user's own values deserve a try too.
     trusted = unknown.any() or (len(chosen) == 1 and pooled.determines(chosen[0]))
     return chosen[:3] + ([] if trusted else [guess])
 
 
-def _complete(pooled: _Pooled, values: np.ndarray, hints: Hints, given: np.ndarray) -> np.ndarray:
+def _descend(pooled: Pooled, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fit from all starts briefly, and from the better ones to the end."""
+    values, losses = pooled.fit(starts, 12)
+    return pooled.fit(values[:, np.argsort(losses, kind="stable")[:16]], 40)
+
+
+def _is_new(pooled: Pooled, values: np.ndarray, known: list[np.ndarray]) -> bool:
+    return all(pooled.distance(values[:, None], other)[0] > 0.7 for other in known)
+
+
+def _complete(pooled: Pooled, values: np.ndarray, hints: Hints, given: np.ndarray) -> np.ndarray:
     """Add a diagonal Σ and residual parameters to a pooled fit."""
     problem, parameters = pooled.problem, pooled.problem.parameters
     x = np.zeros(parameters.size)

@@ -74,7 +74,7 @@ def fit_saem(
     n_chains: int | None,
 ) -> Fit:
     """Damp the sufficient statistics of the effects, and take ICF's M-step on them."""
-    count = n_chains or max(-(-600 // problem.ngroups), 2)
+    count = n_chains or max(-(-200 // problem.ngroups), 2)
     chains, trace, x = _prepare(problem, space, starts, settings, rng, count)
     q = len(problem.random)
     individual, scatter = np.zeros((problem.ngroups, q)), np.zeros((q, q))

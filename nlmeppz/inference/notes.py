@@ -6,7 +6,7 @@ import numpy as np
 
 from nlmeppz._messages import listing
 from nlmeppz.binding.description import Fitted
-from nlmeppz.estimation.records import REASONS
+from nlmeppz.estimation.records import GAUSS_NEWTON, REASONS
 from nlmeppz.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -41,8 +41,8 @@ def _on_the_maximum(fitted: Fitted) -> list[Note]:
         found.append(
             Note(
                 f"The likelihood has another maximum, about {abs(fit.rival[0]):.1f} lower, at "
-                f"{values}. Curves whose parameters can trade places have such twins. Give `start` "
-                "values close to the one that you mean."
+                f"{values}. Curves whose parameters can trade places have such twins. To fit "
+                "that one, give these values as start_params."
             )
         )
     edges = []
@@ -79,6 +79,8 @@ def _on_the_method(fitted: Fitted) -> list[Note]:
         found.append(Note(text, IntegrationWarning))
     if request.method == "laplace":
         text = "The likelihood is a Laplace approximation, of unknown error; method='em' is exact."
+        if GAUSS_NEWTON in fit.steps:
+            text += " It uses the Gauss-Newton curvature, since the exact one nearly vanishes."
         found.append(Note(text))
     if not np.isnan(fit.shortfall):
         text = f"The stochastic estimate lies {fit.shortfall:.2g} below the maximum log-likelihood."

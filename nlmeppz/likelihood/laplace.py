@@ -1,4 +1,8 @@
-"""The Laplace approximation, with the exact curvature at each group's mode, and its score."""
+"""The Laplace approximation, and its score.
+
+The exact curvature at a mode can vanish, and the approximation then has a pole that draws a fit
+toward it. Such points are refused. The Gauss-Newton curvature is less accurate, but has no poles.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from nlmeppz.likelihood.evaluation import Evaluation
+from nlmeppz.likelihood.modes import expand, whitened_precision
 from nlmeppz.likelihood.problem import Point, Problem
 from nlmeppz.likelihood.quadrature import Integrator, Sums
 from nlmeppz.likelihood.sites import Proposal, Sites, find_sites, outer, times
@@ -16,52 +21,49 @@ from nlmeppz.likelihood.sites import Proposal, Sites, find_sites, outer, times
 class LaplaceEvaluation(Evaluation):
     """An evaluation whose proposals stand for the posteriors.
 
-    `sums.direct` is the whole score in the features and θ, and `modes` the sites that the search
-    found, from which the next search starts.
+    `sums.direct` is the whole score in the features and θ, and `modes` the Gauss-Newton sites.
     """
 
     modes: Sites
+    exact: bool
 
     @classmethod
-    def at(cls, problem: Problem, x: np.ndarray, previous: Sites | None) -> "LaplaceEvaluation":
-        """Evaluate a point. Raises LinAlgError where a mode's curvature is not a maximum's."""
-        point, random = problem.point(x), problem.random
-        modes = sites = find_sites(problem, point, previous, 1e-7)
-        size = 0.02 if problem.mean.noisy else 1e-3
-        scale = problem.natural_scale(x)[problem.parameters.variances] ** 0.5
-        floor = np.where(problem.linked[random], scale**-2.0, 1e-6 * scale**-2.0)
-        steps = size / np.sqrt(np.maximum(np.einsum("gii->gi", sites.precision), floor))
-        effects = sites.local.effects
-        for _ in range(8):
-            value, centre, up, down = _stencil(
-                problem, point, effects, steps[:, None] * np.eye(len(random))
-            )
-            slopes = (up - down) / (2 * steps[:, None])
-            precision = -(slopes[:, random] + slopes[:, random].swapaxes(1, 2)) / 2
-            shift = centre[:, random] + times(precision, effects)
-            sites = replace(sites, precision=precision, shift=shift)
-            proposal = Proposal(problem, point, sites)
-            u = effects @ proposal.inverse.T
-            distance = (times(proposal.lower.swapaxes(1, 2), proposal.centre - u) ** 2).sum(axis=1)
-            if not distance.max() > (1e-8 if problem.mean.noisy else 1e-13):
-                break
-            effects = proposal.centre @ proposal.factor.T
+    def at(
+        cls, problem: Problem, x: np.ndarray, previous: Sites | None, exact: bool
+    ) -> "LaplaceEvaluation":
+        """Evaluate a point, with the `exact` curvature or else Gauss-Newton's."""
+        point, everyone = problem.point(x), problem.layout.everyone
+        effects, gradient, slopes, newton = _exact_modes(problem, point, previous, exact)
+        local = expand(problem, point, everyone, effects)
+        modes = Sites.at_modes(problem, point, local)
+        integrator = newton if exact else Integrator(problem, point, modes)
+        proposal, (count, q), spread = integrator.proposal, effects.shape, newton.proposal.spread
 
-        # The change of the log-determinant is a second difference of the gradient.
-        step = 0.1 if problem.mean.noisy else 0.01
-        _, _, up, down = _stencil(problem, point, effects, step * proposal.spread)
-        tilt = (up + down - 2 * centre[..., None]).sum(axis=2) / (2 * step**2)
-        drift = times(proposal.spread, times(proposal.spread.swapaxes(1, 2), tilt[:, random]))
-        count, q = effects.shape
+        def log_volume(d: int, step: float) -> np.ndarray:
+            moved = expand(problem, problem.nudged(point, d, step), everyone, effects)
+            whitened = whitened_precision(moved.precision(problem), proposal.factor)
+            return -np.linalg.slogdet(whitened)[1] / 2
+
+        # The tilt is the gradient of minus half the log-determinant, with the mode held still.
+        if exact:
+            size = 0.1 if problem.mean.noisy else 0.01
+            _, up, down = _stencil(problem, point, effects, size * spread)
+            tilt = (up + down - 2 * gradient[..., None]).sum(axis=2) / (2 * size**2)
+        else:
+            steps = (0.05 if problem.mean.noisy else 0.002) * integrator.units
+            changes = [log_volume(d, step) - log_volume(d, -step) for d, step in enumerate(steps)]
+            tilt = np.transpose(changes) / (2 * steps)
+        drift = times(spread, times(spread.swapaxes(1, 2), tilt[:, problem.random]))
+        u = effects @ proposal.inverse.T
         sums = Sums(
-            value - 0.5 * (u * u).sum(axis=1) + proposal.log_volume,
+            local.value - 0.5 * (u * u).sum(axis=1) + proposal.log_volume,
             np.zeros(count),
             np.zeros((count, q)),
             np.zeros((count, q, q)),
-            centre + tilt + times(slopes, drift),
+            gradient + tilt + times(slopes, drift),
             np.zeros((count, 0, 0)),
         )
-        return cls(Integrator(problem, point, sites), np.zeros(count, dtype=int), sums, modes)
+        return cls(integrator, np.zeros(count, dtype=int), sums, modes, exact)
 
     @cached_property
     def group_scores(self) -> np.ndarray:
@@ -72,7 +74,7 @@ class LaplaceEvaluation(Evaluation):
         )
 
     def moved(self, x: np.ndarray, distance: float) -> "LaplaceEvaluation":
-        return LaplaceEvaluation.at(self.problem, x, self.modes)
+        return LaplaceEvaluation.at(self.problem, x, self.modes, self.exact)
 
     def hessian(
         self, free: np.ndarray, feasible: Callable[[np.ndarray], bool], differences: bool = True
@@ -80,13 +82,44 @@ class LaplaceEvaluation(Evaluation):
         return self.differenced(lambda x: self.moved(x, 0).score, free, feasible)
 
 
+def _exact_modes(
+    problem: Problem, point: Point, previous: Sites | None, strict: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Integrator]:
+    """Finish the modes by Newton's method. If `strict`, a flat one raises LinAlgError.
+
+    Returns them, the gradient of log p(y | b) there (N, D + r), its derivative in b (N, D + r, q),
+    and the Gaussians with the exact curvature.
+    """
+    random, noisy = problem.random, problem.mean.noisy
+    sites = find_sites(problem, point, previous, 1e-7)
+    rough, effects = Proposal(problem, point, sites), sites.local.effects
+    scale = problem.natural_scale(point.x)[problem.parameters.variances]
+    floor = np.where(problem.linked[random], 1, 1e-6) / scale
+    steps = (0.02 if noisy else 1e-3) / np.sqrt(np.einsum("gii->gi", sites.precision) + floor)
+    for remaining in reversed(range(6)):
+        gradient, up, down = _stencil(problem, point, effects, steps[:, None] * np.eye(len(random)))
+        slopes = (up - down) / (2 * steps[:, None])
+        precision = -(slopes[:, random] + slopes[:, random].swapaxes(1, 2)) / 2
+        relative = rough.spread.swapaxes(1, 2) @ (precision - sites.precision) @ rough.spread
+        flat = 1 + np.linalg.eigvalsh(relative)[:, 0] < 0.1
+        if strict and flat.any():
+            raise np.linalg.LinAlgError("A mode has almost no curvature.")
+        precision[flat] = sites.precision[flat]
+        shift = gradient[:, random] + times(precision, effects)
+        newton = Integrator(problem, point, replace(sites, precision=precision, shift=shift))
+        exact = newton.proposal
+        away = times(exact.lower.swapaxes(1, 2), exact.centre - effects @ exact.inverse.T)
+        if not (remaining and (away**2).sum(axis=1).max() > (1e-8 if noisy else 1e-13)):
+            break
+        effects = exact.centre @ exact.factor.T
+    return effects, gradient, slopes, newton
+
+
 def _stencil(
     problem: Problem, point: Point, effects: np.ndarray, steps: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Return log p(y | b), its gradient (N, D + r), and that at b ± each column of `steps`."""
-    q = effects.shape[1]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the gradient of log p(y | b) at b, (N, D + r), and at b ± each column of `steps`."""
     draws = effects[..., None] + np.concatenate([0 * steps[..., :1], steps, -steps], axis=2)
-    value, gradient = problem.conditional_everywhere(point, draws, tuple(range(problem.nfeatures)))
-    gradient = gradient.swapaxes(0, 1)
-    centre = np.where(np.isfinite(value).all(axis=1), value[:, 0], -np.inf)
-    return centre, gradient[..., 0], gradient[..., 1 : q + 1], gradient[..., q + 1 :]
+    found = problem.conditional_everywhere(point, draws, tuple(range(problem.nfeatures)))[1]
+    centre, up, down = np.split(found.swapaxes(0, 1), [1, effects.shape[1] + 1], axis=2)
+    return centre[..., 0], up, down

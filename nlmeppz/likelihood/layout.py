@@ -44,7 +44,7 @@ class Layout:
     """
 
     def __init__(
-        self, group: np.ndarray, lengths: np.ndarray | None = None, budget: int = 50_000
+        self, group: np.ndarray, lengths: np.ndarray | None = None, budget: int = 150_000
     ) -> None:
         self.group, self.counts, self.budget = group, np.bincount(group), budget
         self.starts = np.cumsum(self.counts) - self.counts
@@ -67,7 +67,8 @@ class Layout:
         negated, pieces, first = -self.lengths[groups[order]], [], 0
         while first < len(order):
             length = -int(negated[first])
-            room = min(max(self.budget // (length * draws), 1), len(order) - first)
+            left = len(order) - first
+            room = -(-left // -(-left // max(self.budget // (length * draws), 1)))
             shortest = length - max(length // 4, 4000 // (draws * room))
             last = min(first + room, int(negated.searchsorted(-shortest, side="right")))
             pieces.append(order[first:last])

@@ -85,6 +85,15 @@ class Problem:
             x, features, parameters.sigma(x), Errors(self.error_model, x[parameters.theta])
         )
 
+    def nudged(self, point: Point, d: int, step: float) -> Point:
+        """Move every group's feature d, or past the features an entry of θ."""
+        if d < self.nfeatures:
+            return point._replace(features=point.features + step * (np.arange(self.nfeatures) == d))
+        theta = point.errors.theta + step * (
+            np.arange(len(point.errors.theta)) == d - self.nfeatures
+        )
+        return point._replace(errors=Errors(self.error_model, theta))
+
     def features(self, base: np.ndarray, effects: np.ndarray) -> list[np.ndarray]:
         """Add draws of the effects (G, q, M) to the groups' features (G, D), or (G, D, M)."""
         features = list(np.atleast_3d(base).swapaxes(0, 1)[:, None])

@@ -12,7 +12,6 @@ from functools import cached_property
 import numpy as np
 
 from nlmeppz._threads import thread_map
-from nlmeppz.likelihood.errors import Errors
 from nlmeppz.likelihood.layout import Block
 from nlmeppz.likelihood.problem import Point, Problem
 from nlmeppz.likelihood.rules import REPLICATES, Rule, ladder
@@ -176,7 +175,7 @@ class Integrator:
         gradient: np.ndarray,
         means: dict | None,
     ) -> np.ndarray:
-        """The parts of Louis's formula that need the nodes, with the individual parameters fixed."""
+        """The parts of Louis's formula that need the nodes, at fixed individual parameters."""
         problem, count = self.problem, self.problem.nfeatures
         rows, columns = problem.parameters.pattern.free
         pull = self.proposal.inverse.T @ u
@@ -187,17 +186,14 @@ class Integrator:
         complete -= complete @ weights[..., None]
         curvature = (complete * weights[:, None]) @ complete.swapaxes(1, 2)
 
+        base = self.point.features[block.groups]
+
         def expected(d: int, step: float) -> np.ndarray:
-            base, errors = self.point.features[block.groups], self.point.errors
-            if d < count:
-                base[:, d] += step
-            else:
-                theta = errors.theta + step * (np.arange(len(errors.theta)) == d - count)
-                errors = Errors(problem.error_model, theta)
-            wanted = problem.nonrandom if d < count else ()
-            moved = problem.conditional(
-                block, base, errors, effects, wanted, None if d < count else means
-            )[1]
+            point = problem.nudged(self.point._replace(features=base), d, step)
+            wanted, kept = (problem.nonrandom, None) if d < count else ((), means)
+            moved = problem.conditional(block, point.features, point.errors, effects, wanted, kept)[
+                1
+            ]
             return np.einsum("dgm,gm->gd", moved, weights)
 
         here = np.einsum("dgm,gm->gd", gradient, weights)
@@ -205,18 +201,18 @@ class Integrator:
         places = np.where(moving < count, moving, moving + len(rows))
         size, central = difference_step(problem)
         for i, d in enumerate(moving):
-            step = size * self._units[d]
+            step = size * self.units[d]
             if central and d < count:
                 slope = (expected(d, step) - expected(d, -step)) / (2 * step)
             else:
-                step = 1e-4 * self._units[d]
+                step = 1e-4 * self.units[d]
                 slope = (expected(d, step) - here) / step
             curvature[:, places[i], places[i:]] += slope[:, moving[i:]]
             curvature[:, places[i + 1 :], places[i]] += slope[:, moving[i + 1 :]]
         return curvature
 
     @cached_property
-    def _units(self) -> np.ndarray:
+    def units(self) -> np.ndarray:
         """The standard error of each feature and of θ if all else were known, within reason."""
         problem = self.problem
         information = np.einsum("gii->i", self.sites.local.information)

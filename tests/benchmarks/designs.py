@@ -13,7 +13,7 @@ from joblib import Parallel, delayed
 from nlmeppz import NonlinearMixedPPZ
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from simulated import ORAL, ORAL_COV  # noqa: E402
+from simulated import ORAL, ORAL_COV
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -44,7 +44,10 @@ class Design:
     def data(self, groups, seed):
         rng = np.random.default_rng(seed)
         effects = rng.multivariate_normal(self.mean, self.cov, groups, method="cholesky")
-        mean = self.curve(*map(np.array, self.x.values()), *(np.exp if self.logged else np.array)(effects.T[..., None]))
+        mean = self.curve(
+            *map(np.array, self.x.values()),
+            *(np.exp if self.logged else np.array)(effects.T[..., None]),
+        )
         y = mean * (1 + self.sigma * rng.standard_normal(mean.shape))
         columns = {name: np.broadcast_to(x, y.shape).ravel() for name, x in self.x.items()}
         ids, response = np.repeat(range(groups), y.shape[1]), self.formula.split()[0]
@@ -108,7 +111,7 @@ ORAL_DESIGN = Design(
 
 
 def run_all(work, count, jobs):
-    """Return a frame of `work(k)` for k up to `count`. Verdicts are recorded, so warnings are off."""
+    """Return a frame of `work(k)` for k up to `count`, which records what warnings would say."""
 
     def quiet(k):
         with warnings.catch_warnings():

@@ -28,7 +28,11 @@ def one_test(design, groups, number):
 def size(sets, jobs):
     """One bootstrap draw a data set; the pooled draws give the critical value."""
     rows = []
-    for name, design, groups in (("oral", ORAL_DESIGN, 12), ("oral", ORAL_DESIGN, 30), ("cortisol", CORTISOL, 30)):
+    for name, design, groups in (
+        ("oral", ORAL_DESIGN, 12),
+        ("oral", ORAL_DESIGN, 30),
+        ("cortisol", CORTISOL, 30),
+    ):
         found = run_all(partial(one_test, design, groups), sets or 500, jobs)
         statistics, draws = found.statistic.dropna().to_numpy(), found.draw.dropna().to_numpy()
         pvalues = (1 + (draws >= statistics[:, None]).sum(axis=1)) / (len(draws) + 1)
@@ -93,7 +97,10 @@ def workers(sets, jobs):
         began = time.perf_counter()
         found = res.bootstrap(sets or 1000, n_jobs=count)
         seconds[count] = time.perf_counter() - began
-        print(f"{count} workers: {seconds[count]:.1f} s, {found.n_failed} failed, sum {found.params.sum().sum():.12g}")
+        print(
+            f"{count} workers: {seconds[count]:.1f} s, {found.n_failed} failed,",
+            f"sum of all estimates {found.params.sum().sum():.12g}",
+        )
     print(f"ratio {seconds[1] / seconds[2]:.2f}")
 
 

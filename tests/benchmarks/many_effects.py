@@ -19,7 +19,10 @@ def build(seed=0):
     rng, q = np.random.default_rng(seed), 2 * CURVES
     ring = np.roll(np.eye(q), 1, axis=0)
     corr = np.eye(q) + 0.3 * (ring + ring.T) - 0.25 * np.roll(np.eye(q), q // 2, axis=0)
-    cov, mean = 0.09 * corr, np.log(np.ravel([rng.uniform(50, 150, CURVES), rng.uniform(2, 4, CURVES)], "F"))
+    cov, mean = (
+        0.09 * corr,
+        np.log(np.ravel([rng.uniform(50, 150, CURVES), rng.uniform(2, 4, CURVES)], "F")),
+    )
     values = np.exp(rng.multivariate_normal(mean, cov, GROUPS, method="cholesky"))
     y = values[:, ::2, None] * LEVELS / (values[:, 1::2, None] + LEVELS)
     group, curve, level = np.indices(y.shape).reshape(3, -1)

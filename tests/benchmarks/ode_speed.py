@@ -82,5 +82,9 @@ if __name__ == "__main__":
             random_state=0,
         )
         theirs = time.perf_counter() - began
-        below = res.llf - res.model.loglike([*beta, *cov.diagonal(), np.ravel(stats.errorparam)[-1]])
-        print(f"pynlme, {label} tolerance: {theirs:.1f} s ({theirs / warm:.1f}×), {below:.2f} below")
+        below = res.llf - res.model.loglike(
+            [*beta, *cov.diagonal(), np.ravel(stats.errorparam)[-1]]
+        )
+        print(
+            f"pynlme, {label} tolerance: {theirs:.1f} s ({theirs / warm:.1f}×), {below:.2f} below"
+        )

@@ -17,7 +17,7 @@ from nlmeppz import zero_forced
 
 GROUPS, LOWER = 30, np.tril_indices(4)
 NAMES = [f"Σ{j + 1}{i + 1}" for i, j in zip(*LOWER)] + ["m1", "m2", "m3", "m4", "σ²"]
-# The paper's Table 1: each row's factor, then mean, SD and root mean squared error by EM and EM+ICF.
+# The paper's Table 1: each row's factor, then mean, SD and RMSE by EM and by EM+ICF.
 PAPER = [
     (1, "17.3 / 10.74 / 11.07", "18.88 / 9.09 / 9.16"),
     (1, "-3.64 / 3.16 / 3.28", "-4.1 / 2.39 / 2.42"),
@@ -85,7 +85,10 @@ def spreads(estimates, truth, factors):
 
 def report(design, results, factors):
     truth = vector(design.cov, design.mean, design.sigma)
-    labels = [name if f == 1 else f"{name} × {f:.0e}".replace("e+0", "e") for name, f in zip(NAMES, factors)]
+    labels = [
+        name if f == 1 else f"{name} × {f:.0e}".replace("e+0", "e")
+        for name, f in zip(NAMES, factors)
+    ]
     table = pd.DataFrame({"": labels, "True": truth * factors})
     for name in ("unconstrained", "zero-forced", "EM+ICF"):
         table[name] = spreads(results[name], truth, factors)
@@ -96,7 +99,11 @@ def report(design, results, factors):
     print("llf mean and SD", results[["llf_free", "llf"]].agg(["mean", "std"]).round(2).to_dict())
     print("zero-forced indefinite", (~results.definite).sum())
     for definite, lost in results.groupby("definite").lost:
-        print("llf lost,", "definite" if definite else "repaired", lost.quantile([0, 0.5, 1]).round(2).tolist())
+        print(
+            "llf lost,",
+            "definite" if definite else "repaired",
+            lost.quantile([0, 0.5, 1]).round(2).tolist(),
+        )
     uniform = stats.kstest(results.pvalue, "uniform").pvalue
     print(f"p below 0.05: {(results.pvalue < 0.05).sum()}; Kolmogorov-Smirnov p = {uniform:.2g}")
     return table
@@ -112,7 +119,9 @@ if __name__ == "__main__":
     for ax, (title, design) in zip(figure.subplots(1, 2), titles.items()):
         print(f"\n{title}")
         results = run_all(partial(one_set, design), args.sets, args.jobs)
-        factors = np.array([row[0] for row in PAPER] if design is CORTISOL else [1e2] * 10 + [1] * 4 + [1e3])
+        factors = np.array(
+            [row[0] for row in PAPER] if design is CORTISOL else [1e2] * 10 + [1] * 4 + [1e3]
+        )
         table = report(design, results, factors)
         if design is CORTISOL:
             table.insert(3, "paper's EM", [row[1] for row in PAPER])

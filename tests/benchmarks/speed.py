@@ -53,7 +53,9 @@ def by_pynlme(data, start, full, method):
     def curve(phi, x, v=None):
         return ORAL_DESIGN.curve(x[:, 0], x[:, 1], *np.atleast_2d(phi).T)
 
-    options = {"method": "SAEM", "loglik_method": "is", "random_state": 0} if method == "SAEM" else {}
+    options = (
+        {"method": "SAEM", "loglik_method": "is", "random_state": 0} if method == "SAEM" else {}
+    )
     seconds, (beta, cov, stats, _) = timed(
         lambda: fit_nlme(
             data[["time", "dose"]].to_numpy(),
@@ -90,7 +92,10 @@ def compare():
             data, start = ORAL_DESIGN.data(groups, 7), [1, 20, 2]
             ours, res = timed(lambda data=data: ORAL_DESIGN.model(data, cov_zeros=None).fit())
         else:
-            data, start = theoph.rename(columns=str.lower).rename(columns={"subject": "id"}), [1, 0.5, 0.05]
+            data, start = (
+                theoph.rename(columns=str.lower).rename(columns={"subject": "id"}),
+                [1, 0.5, 0.05],
+            )
             ours, res = timed(lambda: theoph_model(theoph).fit())
         assert res.converged
         row = {"": f"oral, {groups:,} groups" if full else "theoph", "nlmeppz": f"{ours:.3g} s"}
@@ -121,7 +126,8 @@ def scaling():
     short = oral_data(1000, 7)
     mixed = pd.concat([short, rows(9000, 1).assign(id=-1)])
     print(f"1,000 groups of 9 rows {seconds(short):.3g} s; and one of 9,000 {seconds(mixed):.3g} s")
-    code = "import statsmodels.api, time; t = time.time(); from nlmeppz import *; print(time.time() - t)"
+    code = "import statsmodels.api, time; t = time.time(); from nlmeppz import *; "
+    code += "print(time.time() - t)"
     runs = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
     print(f"importing all of nlmeppz after statsmodels.api {np.median(runs):.3f} s")
 

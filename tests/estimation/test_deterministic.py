@@ -48,7 +48,7 @@ def test_an_em_step_is_the_papers():
 
 
 def test_orange_trees_agree_with_lme4():
-    """The figures of lme4's nlmer, whose approximation is exact for an effect that enters linearly."""
+    """lme4's nlmer gives this llf; its approximation is exact for an effect that is linear."""
     res = NonlinearMixedPPZ.from_formula(
         "circumference ~ logistic(age, asym, xmid, scal)",
         datasets.load("orange"),

@@ -3,14 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 from simulated import ORAL_COV, oral_data, oral_model
 
 from nlmeppz import NonlinearMixedPPZ
+from nlmeppz.likelihood.laplace import LaplaceEvaluation
 
 RNG = np.random.default_rng(0)
 X = np.array([0.5, 1, 2, 3, 5])
-Y = 10 * np.exp(-np.exp(RNG.normal(-1, 0.4, (6, 1))) * X + RNG.normal(0, 0.15, (6, 5)))
+Y = 10 * np.exp(-np.exp(RNG.normal(-1, 0.9, (6, 1))) * X + RNG.normal(0, 0.15, (6, 5)))
 SIDE = (Y < 2).astype(int) - (Y > 8)
 
 # Options, the residual parameters, and the distribution of y given its mean.
@@ -76,8 +77,11 @@ def test_one_effect_against_quad(name, censored):
 @pytest.mark.parametrize("name", CASES)
 def test_score_against_differences(name, censored):
     model, params, _ = build(name, censored)
-    steps = np.diag(2e-3 * np.abs(params))
-    differences = [(model.loglike(params + h) - model.loglike(params - h)) / 4e-3 for h in steps]
+    size = 2e-3 if name == "laplace" else 1e-5
+    steps = np.diag(size * np.abs(params))
+    differences = [
+        (model.loglike(params + h) - model.loglike(params - h)) / (2 * size) for h in steps
+    ]
     np.testing.assert_allclose(
         model.score(params) * np.abs(params), differences, rtol=0.01, atol=0.05
     )
@@ -151,10 +155,14 @@ def test_draws_outside_the_domain_have_no_likelihood():
     assert model.loglike([1, 0.64, 0.7]) == pytest.approx(exact, abs=3e-3)
 
 
-def test_the_laplace_approximation_is_what_its_name_says():
-    from scipy.optimize import minimize_scalar
-
-    model, _, y = build("proportional", censored=False)
+@pytest.mark.parametrize("exact", [True, False])
+def test_the_laplace_approximation_is_what_its_name_says(exact, monkeypatch):
+    if not exact:
+        at = LaplaceEvaluation.at.__func__
+        monkeypatch.setattr(
+            LaplaceEvaluation, "at", classmethod(lambda *args: at(*args[:4], False))
+        )
+    model, _, y = build("additive", censored=False)
     res = model.fit("laplace")
 
     def approximation(params):
@@ -164,18 +172,19 @@ def test_the_laplace_approximation_is_what_its_name_says():
 
             def loss(b, row=row):
                 mean = top * np.exp(-np.exp(b + log_rate) * X)
-                misfit = ((row - mean) / (sigma * mean)) ** 2 + np.log(
-                    2 * np.pi * (sigma * mean) ** 2
-                )
+                misfit = ((row - mean) / sigma) ** 2 + np.log(2 * np.pi * sigma**2)
                 return (misfit.sum() + b * b / variance) / 2
 
-            b = minimize_scalar(loss, (-0.1, 0.1), tol=1e-11).x
-            curvature = (loss(b + 1e-3) - 2 * loss(b) + loss(b - 1e-3)) / 1e-6
+            b = optimize.minimize_scalar(loss, (-0.1, 0.1), tol=1e-11).x
+            decay = np.exp(b + log_rate) * X
+            curvature = ((top * decay * np.exp(-decay) / sigma) ** 2).sum() + 1 / variance
+            if exact:
+                curvature = (loss(b + 1e-3) - 2 * loss(b) + loss(b - 1e-3)) / 1e-6
             total -= loss(b) + np.log(curvature * variance) / 2
         return total
 
-    at = res.params.to_numpy()
+    best = res.params.to_numpy()
     assert res.converged
-    assert res.llf == pytest.approx(approximation(at), abs=1e-4)
+    assert res.llf == pytest.approx(approximation(best), abs=1e-4)
     for step in np.diag(0.01 * res.bse):
-        assert abs(approximation(at + step) - approximation(at - step)) / 0.02 < 0.01
+        assert abs(approximation(best + step) - approximation(best - step)) / 0.02 < 0.01

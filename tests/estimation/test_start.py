@@ -1,0 +1,42 @@
+"""Start values where a curve's parameters can trade places, or the guess lies on a plateau."""
+
+import numpy as np
+import pytest
+from simulated import oral_data, oral_model
+
+from nlmeppz import NonlinearMixedPPZ
+
+DATA = oral_data(30, seed=8, cov=np.diag([0.2, 0.05, 0.1]))
+SWAPPED = {"ka": 0.09, "V": 2, "CL": 2.8}
+
+
+@pytest.fixture(scope="module")
+def best():
+    return oral_model(DATA, cov_zeros="diagonal").fit()
+
+
+@pytest.mark.parametrize("factors", [(10, 10, 10), (0.1, 0.1, 0.1), (10, 0.1, 10), (0.1, 10, 0.1)])
+def test_starts_ten_times_off(best, factors):
+    start = dict(zip(SWAPPED, np.multiply([1, 20, 2], factors)))
+    res = oral_model(DATA, cov_zeros="diagonal", start=start).fit()
+    assert res.llf == pytest.approx(best.llf, abs=0.01)
+
+
+def test_a_built_in_curve_checks_a_swapped_start(best):
+    res = NonlinearMixedPPZ.from_formula(
+        "conc ~ oral1(time, dose, ka, V, CL)",
+        DATA,
+        groups="id",
+        fixed="log(ka) + log(V) + log(CL) ~ 1",
+        cov_zeros="diagonal",
+        error="proportional",
+        start=SWAPPED,
+    ).fit()
+    assert res.llf == pytest.approx(best.llf, abs=0.01)
+    twin = res.model.fit(start_params={f"log({k})": np.log(v) for k, v in SWAPPED.items()})
+    assert twin.typical_values.estimate["ka"] < 0.2 and twin.llf < best.llf - 1
+
+
+def test_an_equally_high_twin_is_mentioned():
+    res = oral_model(DATA, cov_zeros=None, start=None).fit()
+    assert any("another maximum, about 0.0 lower" in note for note in res.notes)
