@@ -7,6 +7,7 @@ that number. ``NLMEPPZ_NUM_THREADS``, or else ``OMP_NUM_THREADS``, limits it.
 import os
 import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,12 +27,18 @@ def thread_count() -> int:
     return os.cpu_count() or 1
 
 
+def checkpoint() -> None:
+    """Give up a long piece of work if another thread has failed or met Ctrl-C."""
+    if getattr(_local, "failures", None):
+        raise CancelledError
+
+
 def thread_map(work: Callable[[_Piece], _Result], pieces: Sequence[_Piece]) -> list[_Result]:
     """Apply `work` to each piece, on all cores. A call from inside `work` runs serially.
 
     An error or Ctrl-C stops every thread after its current piece; none outlives the call.
     """
-    count = 1 if len(pieces) < 2 or getattr(_local, "busy", False) else thread_count()
+    count = 1 if len(pieces) < 2 or hasattr(_local, "failures") else thread_count()
     if count == 1:
         return [work(piece) for piece in pieces]
     results: list[Any] = [None] * len(pieces)
@@ -39,7 +46,7 @@ def thread_map(work: Callable[[_Piece], _Result], pieces: Sequence[_Piece]) -> l
     queue, lock, floating_point = iter(range(len(pieces))), threading.Lock(), np.geterr()
 
     def drain() -> None:
-        _local.busy = True
+        _local.failures = failures
         try:
             with np.errstate(**floating_point):
                 while not failures:
@@ -51,7 +58,7 @@ def thread_map(work: Callable[[_Piece], _Result], pieces: Sequence[_Piece]) -> l
         except BaseException as error:
             failures.append(error)
         finally:
-            _local.busy = False
+            del _local.failures
 
     threads = [threading.Thread(target=drain) for _ in range(min(count, len(pieces)) - 1)]
     for thread in threads:

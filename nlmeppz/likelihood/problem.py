@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlmeppz._threads import thread_map
+from nlmeppz._threads import checkpoint, thread_map
 from nlmeppz.likelihood.errors import ErrorModel, Errors
 from nlmeppz.likelihood.layout import Block, Layout
 from nlmeppz.likelihood.mean import Mean
@@ -137,6 +137,7 @@ class Problem:
             (0 if wanted is None else self.nfeatures + len(errors.theta), size, draws)
         )
         for part in self.layout.draw_slices(block, draws):
+            checkpoint()
             features = self.features(base, effects[..., part])
             if wanted:
                 mean, pull_back = self.mean.linearize(block, features, wanted)
