@@ -59,16 +59,20 @@ class Cone:
         return BARRIER * relative @ relative.T
 
     def step(
-        self, x: np.ndarray, gradient: np.ndarray, curvature: np.ndarray
+        self, x: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, centred: bool = False
     ) -> tuple[np.ndarray, float]:
         """Maximise ``gradient @ d - d @ curvature @ d / 2`` over x + d in the cone.
 
         Returns the step and that gain, which is zero exactly where x meets the cone's first-order
-        optimality conditions. `curvature` must be positive definite.
+        optimality conditions. `curvature` must be positive definite. A `centred` step always
+        ends where the last barrier would have it.
         """
         newton = solve_scaled(curvature, gradient)
         relative = self.relative_basis(x)
-        if self.stretch(relative, newton).min(initial=0) > -0.9:
+        if (
+            not (centred and self.constant.size)
+            and self.stretch(relative, newton).min(initial=0) > -0.9
+        ):
             return newton, float(gradient @ newton / 2)
         size = len(self.constant)
         step, gain = np.zeros_like(x), 0.0
@@ -79,7 +83,7 @@ class Cone:
             # Just after the weight falls, the old one in the matrix follows the central path.
             direction = solve_scaled(curvature + used * relative @ relative.T, push)
             if used == weight and push @ direction < (0.05 if weight > BARRIER else 1e-3) * weight:
-                if weight <= BARRIER or weight * size < 0.1 * gain:
+                if weight <= BARRIER or (weight * size < 0.1 * gain and not centred):
                     break
                 weight = max(weight / 20, BARRIER)
                 continue

@@ -90,15 +90,18 @@ class Assessment:
         return cov
 
 
-def assess(here: Evaluation, space: Space, hessian: np.ndarray, step: np.ndarray) -> Assessment:
-    """Assess a point from its Hessian and the last, negligible, `step` proposed from it."""
+def assess(here: Evaluation, space: Space, hessian: np.ndarray) -> Assessment:
+    """Assess a point from its Hessian."""
     free, problem = space.free, here.problem
     boundary, vanished = singular_effects(here)
     at_bound = parameters_at_bound(here) & free
     observed, score = -hessian[free][:, free], here.score[free]
     barrier = np.zeros_like(observed)
     if boundary.any() or at_bound.any():
-        centre = (here.x + step)[free]
+        # Only at the barrier's own optimum does its weight give the constraints' multipliers.
+        reach = 1e-6 * problem.has_link / problem.natural_scale(here.x) ** 2
+        curvature = here.information + np.diag(1e-10 * here.information.diagonal() + reach)
+        centre = (here.x + space.step(here.x, here.score, curvature, centred=True)[0])[free]
         barrier = space.cone.barrier_curvature(centre)
         relative = space.cone.relative_basis(centre)
         score = score + BARRIER * relative[:, :: len(space.cone.constant) + 1].sum(axis=1)

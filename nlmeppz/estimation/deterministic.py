@@ -229,29 +229,26 @@ def _settle(ascent: Ascent, tol: float) -> tuple[Measured, str]:
 
 def _check(ascent: Ascent, reason: str, noise: float, tol: float) -> tuple[str, Assessment | None]:
     """Test the point with the observed information, and go on where that shows a way up."""
-    space = ascent.space
-    for round_ in range(6):
-        hessian = ascent.here.hessian(space.free, space.contains)
+    space, finer = ascent.space, False
+    for remaining in reversed(range(6)):
+        here = ascent.here
+        hessian = here.hessian(space.free, space.contains, finer=finer)
         if not np.isfinite(hessian).all():
             return "stalled", None
-        found = assess(ascent.here, space, hessian, ascent.proposal()[0])
-        if not found.saddle and found.gain < tol and reason != "maxiter":
-            reason = "converged"
+        found = assess(here, space, hessian)
+        if not found.saddle and found.gain < tol:
+            reason = "maxiter" if reason == "maxiter" else "converged"
             break
-        if ascent.trace.exhausted or round_ == 5:
-            reason = (
-                "maxiter" if ascent.trace.exhausted else "saddle" if found.saddle else "stalled"
-            )
+        reason = "maxiter" if ascent.trace.exhausted else "saddle" if found.saddle else "stalled"
+        if ascent.trace.exhausted or not remaining:
             break
-        before = ascent.here
         if found.saddle:
             _leave_saddle(ascent, found)
         ascent.use_observed(found.step_curvature())
-        reason = ascent.climb(tol / 20, noise, most=40)
-        reason = "stalled" if reason == "maxiter" else reason
-        if ascent.here is before:
-            reason = "saddle" if found.saddle else reason
+        ascent.climb(tol / 20, noise, most=40)
+        if ascent.here is here and finer:
             break
+        finer = finer or found.saddle or ascent.here is here
     return "unidentified" if found.unidentified.any() and reason != "maxiter" else reason, found
 
 

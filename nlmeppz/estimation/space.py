@@ -42,12 +42,12 @@ class Space:
         return bool(np.isfinite(x).all()) and self.cone.contains(x[self.free])
 
     def step(
-        self, x: np.ndarray, score: np.ndarray, curvature: np.ndarray
+        self, x: np.ndarray, score: np.ndarray, curvature: np.ndarray, centred: bool = False
     ) -> tuple[np.ndarray, float]:
         """Return the best feasible step (p,) of a quadratic model, and its gain."""
         step = np.zeros(len(x))
         step[self.free], gain = self.cone.step(
-            x[self.free], score[self.free], curvature[self.free][:, self.free]
+            x[self.free], score[self.free], curvature[self.free][:, self.free], centred
         )
         return step, gain
 

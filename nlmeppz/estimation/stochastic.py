@@ -149,7 +149,7 @@ def _conclude(
     here, found = measured.evaluation, top.assessment
     if found is not None and not (found.boundary.any() or found.at_bound.any()):
         hessian = here.hessian(space.free, space.contains, differences)
-        own = assess(here, space, hessian, np.zeros(len(x)))
+        own = assess(here, space, hessian)
         found = found if own.saddle else own
     shortfall = max(top.llf - here.llf, 0.0)
     reason = top.reason if shortfall <= schedule.llf_gap else "short"

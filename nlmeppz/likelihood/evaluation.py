@@ -19,7 +19,9 @@ from nlmeppz.likelihood.quadrature import (
 )
 from nlmeppz.likelihood.sites import Sites, find_sites
 
-_LOUIS_NODES = 10_000
+_HESSIAN_NODES = 10_000
+_CHEAP = 1e7
+"""The number of predictions that take about a second."""
 
 
 @dataclass(frozen=True)
@@ -123,24 +125,28 @@ class Evaluation:
         return replace(self, integrator=Integrator(self.problem, self.problem.point(x), self.sites))
 
     def hessian(
-        self, free: np.ndarray, feasible: Callable[[np.ndarray], bool], differences: bool = False
+        self,
+        free: np.ndarray,
+        feasible: Callable[[np.ndarray], bool],
+        differences: bool = False,
+        finer: bool = False,
     ) -> np.ndarray:
         """Return the Hessian (p, p) in the `free` entries; `feasible` tests a point.
 
         Louis's formula takes one pass. Where an axis is narrow it loses its digits, and the score
-        is differenced instead.
+        is differenced instead. Either needs less accuracy than the likelihood, and so takes a
+        coarser rule unless it is to be `finer`.
         """
         rules, problem = self.integrator.rules, self.problem
-        affordable = max(k for k, rule in enumerate(rules) if k < 2 or rule.size <= _LOUIS_NODES)
-        enough = next(
-            k for k, rule in enumerate(rules) if k and rule.size >= min(15 * rule.q**2, 100)
-        )
-        levels = np.clip(self.levels - 1, enough, affordable)
-        sampled = rules[0].sampled
-        if not differences and self.sites.reliability.min() > (0.5 if sampled else 0.25):
-            levels = np.clip(self.levels, 1, affordable) if sampled else levels
+        sampled, sizes = rules[0].sampled, np.array([rule.size for rule in rules])
+        louis = not differences and self.sites.reliability.min() > (0.5 if sampled else 0.25)
+        least = max(int((sizes < min(15 * rules[0].q ** 2, 100)).sum()), 1)
+        most = max(int((sizes <= _HESSIAN_NODES).sum()) - 1, 1)
+        levels = np.clip(self.levels - (not finer and not (sampled and louis)), least, most)
+        if louis:
             return louis_hessian(self.integrator, self.integrator.run(levels, curvature=True))
-        if sampled and not problem.error_model.distribution.rough:
+        work = sizes[1] * len(problem.layout.group) * free.sum() * (1 + 10 * problem.mean.noisy)
+        if sampled and work > _CHEAP and not (finer or problem.error_model.distribution.rough):
             levels = levels - 1
 
         def score(x: np.ndarray) -> np.ndarray:

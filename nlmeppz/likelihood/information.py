@@ -56,12 +56,13 @@ def differentiate_score(
     """Return the Hessian by differences of `score`, as Jamshidian and Jennrich propose.
 
     An entry whose step is 0 is skipped. If a step would leave the feasible set, all are taken from
-    a point moved by its steps along the signs `inward`.
+    a point moved along the signs `inward`: by many steps where they are small, so that the score
+    is linear over each.
     """
     signs, moves = ((1, -1) if central else (1,)), np.diag(steps)
     varied = np.flatnonzero(steps)
     if not all(feasible(x + sign * moves[k]) for k in varied for sign in signs):
-        moved = x + (1 + central) * inward * steps
+        moved = x + (2 if central else 25) * inward * steps
         x = moved if feasible(moved) else x
     hessian, here = np.zeros((len(x), len(x))), None if central else score(x)
     for k in varied:

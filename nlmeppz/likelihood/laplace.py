@@ -77,7 +77,11 @@ class LaplaceEvaluation(Evaluation):
         return LaplaceEvaluation.at(self.problem, x, self.modes, self.exact)
 
     def hessian(
-        self, free: np.ndarray, feasible: Callable[[np.ndarray], bool], differences: bool = True
+        self,
+        free: np.ndarray,
+        feasible: Callable[[np.ndarray], bool],
+        differences: bool = True,
+        finer: bool = False,
     ) -> np.ndarray:
         return self.differenced(lambda x: self.moved(x, 0).score, free, feasible)
 

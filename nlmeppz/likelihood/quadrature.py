@@ -231,7 +231,7 @@ def difference_step(problem: Problem) -> tuple[float, bool]:
     """Return the step, in standard errors, for differences of a score, and if they are central."""
     if problem.error_model.distribution.rough:
         return 0.3, True
-    return (0.05, True) if problem.mean.noisy else (1e-3, False)
+    return (0.05, True) if problem.mean.noisy else (2e-4, False)
 
 
 def louis_hessian(integrator: Integrator, sums: Sums) -> np.ndarray:
