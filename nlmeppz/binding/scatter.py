@@ -123,7 +123,7 @@ class Scatter:
             if not own.any():
                 own, mean = response == k, np.where(response == k, 1.0, mean)
             miss = y[own] - (np.log(mean[own]) if kind == "exponential" else mean[own])
-            variance = 0.3 * np.mean(miss**2) + 1e-20 * np.mean(y[own] ** 2) or 1.0
+            variance = 0.3 * np.mean(miss**2) + 1e-22 * np.mean(y[own] ** 2) or 1.0
             level = np.mean(mean[own] ** 2) or 1.0
             relative = np.clip(variance / level, 1e-6, 0.25)
             values = {

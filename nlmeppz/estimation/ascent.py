@@ -62,12 +62,20 @@ class Ascent:
         A rule's error, about `noise`, hides small gains. Those are judged by the score instead.
         """
         failures, last = 0, np.inf if most is None else len(self.trace.steps) + most
+        highest, least, idle = self.here, np.inf, 0
         while True:
             step, gain = self.proposal()
             if gain < tol and self._damping < 1e-3:
                 return "converged"
             if self.trace.exhausted or len(self.trace.steps) >= last:
                 return "maxiter"
+            # Where a rule's score and value disagree, steps can wander without end.
+            idle = 0 if self.here.llf > highest.llf + tol or gain < 0.7 * least else idle + 1
+            highest, least = max(highest, self.here, key=lambda e: e.llf), min(least, gain)
+            if idle > 5:
+                if highest is not self.here:
+                    self._accept("Newton", highest)
+                return "stalled"
             if gain < tol:
                 self._damping = 0.0
                 step, gain = self.proposal()
@@ -124,6 +132,7 @@ class Ascent:
     def _accept(self, kind: str, trial: Evaluation) -> None:
         self.here = trial
         self.trace.add(kind, trial.x, trial.llf)
+        self.trace.exact_fit = trial.interpolates
 
 
 def attempt(evaluate: Callable[[], Evaluation]) -> Evaluation | None:

@@ -1,10 +1,11 @@
 """What kind of point a climb has reached, and the estimates' covariance there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nlmeppz.covariance.cone import BARRIER
+from nlmeppz.estimation.ascent import attempt
 from nlmeppz.estimation.space import Space
 from nlmeppz.likelihood.evaluation import Evaluation
 from nlmeppz.likelihood.sites import principal_axes
@@ -63,6 +64,27 @@ class Assessment:
         curvature[np.ix_(free, free)] = vectors * np.maximum(np.abs(values), 1e-8) @ vectors.T
         return curvature
 
+    def with_asymptotes(self) -> "Assessment":
+        """Mark the fixed effects along which the likelihood levels off instead of falling.
+
+        There the standard error says only where the climb stopped. One that is large is therefore
+        tried: a step of its size should cost about 0.5.
+        """
+        here, free, parameters = self.here, self.space.free, self.space.parameters
+        vectors = np.zeros((len(free), (~self.flat).sum()))
+        vectors[free] = self.vectors[:, ~self.flat] / np.sqrt(np.abs(self.values[~self.flat]))
+        vectors[parameters.beta.stop :] = 0
+        errors, unidentified = np.linalg.norm(vectors, axis=1), self.unidentified.copy()
+
+        def llf(step: np.ndarray) -> float:
+            found = attempt(lambda: Evaluation.coarse(here.problem, here.x + step, here.sites))
+            return -np.inf if found is None else found.llf
+
+        for k in np.flatnonzero((errors > here.problem.natural_scale(here.x) / 2) & ~unidentified):
+            step = vectors @ vectors[k] / errors[k]
+            unidentified[k] = max(llf(step), llf(-step)) > llf(0 * step) - 0.02
+        return replace(self, unidentified=unidentified)
+
     def covariance(self, cov_type: str) -> np.ndarray:
         """Return the covariance of the estimates (p, p), on the natural scale."""
         free, parameters = self.space.free, self.space.parameters
@@ -108,7 +130,7 @@ def assess(here: Evaluation, space: Space, hessian: np.ndarray) -> Assessment:
 
     # The linearised information is exact where it is singular; the observed one has errors.
     expected = here.information[free][:, free]
-    size = _size(expected)
+    size = np.maximum(_size(expected), np.sqrt(np.abs(observed.diagonal()) / 100))
     nulls, basis = np.linalg.eigh(expected / np.outer(size, size))
     basis = basis / size[:, None]
     total = observed + barrier

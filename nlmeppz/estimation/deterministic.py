@@ -52,7 +52,7 @@ class Summit:
             space.free,
             self.llf,
             self.llf_error,
-            self.reason,
+            "exact" if trace.exact_fit else self.reason,
             np.nan,
             singular_effects(self.here)[0] if found is None else found.boundary,
             parameters_at_bound(self.here) & space.free,
@@ -155,6 +155,8 @@ def _coarse_climb(ascent: Ascent) -> Ascent:
 def finish(ascent: Ascent) -> Summit:
     """Climb to the maximum of the exact likelihood, and check it."""
     tol, problem = ascent.trace.settings.tol, ascent.here.problem
+    if ascent.trace.exact_fit:
+        return Summit(ascent.here, ascent.here.llf, np.nan, "exact", None)
     if not ascent.here.levels.any():
         ascent.here = ascent.here.at_levels(ascent.here.levels + 1)
     ascent.climb(tol / 20, 0.03 + 1e-3 * problem.ngroups, most=40)
@@ -203,6 +205,7 @@ def begin(problem: Problem, space: Space, x: np.ndarray, settings: Settings) -> 
         raise NoLikelihood("groups", np.flatnonzero(~(np.abs(values[:, 0]) < 1e150)))
     trace = Trace(problem.parameters, settings)
     trace.add("start", x, here.llf)
+    trace.exact_fit = here.interpolates
     return Ascent(here, space, trace)
 
 
@@ -249,12 +252,14 @@ def _check(ascent: Ascent, reason: str, noise: float, tol: float) -> tuple[str, 
         if ascent.here is here and finer:
             break
         finer = finer or found.saddle or ascent.here is here
+    if reason != "maxiter":
+        found = found.with_asymptotes()
     return "unidentified" if found.unidentified.any() and reason != "maxiter" else reason, found
 
 
 def _leave_saddle(ascent: Ascent, found: Assessment) -> None:
     step = np.zeros(len(found.space.free))
-    step[found.space.free] = found.vectors[:, 0]
+    step[found.space.free] = found.vectors[:, 0] / np.sqrt(max(abs(found.values[0]), 1e-2))
     step *= 1 if step @ ascent.here.score >= 0 else -1
     for length in (1, -1, 0.3, -0.3, 0.1, -0.1):
         if ascent.jump(length * step, 1e-4):

@@ -20,6 +20,8 @@ REASONS = {
     "support this many parameters: try fewer effects, more zeros or other starts.",
     "unidentified": "The likelihood is flat in some direction. Hold one of the parameters named "
     "with fit_constrained, or simplify the model.",
+    "exact": "The curve passes through the data exactly, so the residual scale falls to 0 and the "
+    "likelihood has no maximum. Simulated data need noise.",
     "short": "The stochastic iterations ended below the maximum. Raise maxiter or burn_in, or "
     "finish with fit(start_params=res.params).",
 }
@@ -46,9 +48,11 @@ class Trace:
     values: list[np.ndarray] = field(default_factory=list)
     rival: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
+    exact_fit: bool = False
+
     @property
     def exhausted(self) -> bool:
-        return len(self.steps) > self.settings.maxiter
+        return self.exact_fit or len(self.steps) > self.settings.maxiter
 
     def copy(self) -> "Trace":
         return replace(self, steps=self.steps.copy(), values=self.values.copy())

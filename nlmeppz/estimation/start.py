@@ -72,8 +72,8 @@ def _candidates(pooled: Pooled, guess: np.ndarray, hints: Hints) -> list[np.ndar
 
     if not unknown.any():
         values, losses = pooled.fit(guess[:, None], 25)
-        near = np.isfinite(losses[0]) and pooled.distance(values, guess)[0] < np.log(_CONFIRMED)
-        if near and pooled.determines(values[:, 0]):
+        stayed = np.isfinite(losses[0]) and pooled.distance(values, guess)[0] < np.log(_CONFIRMED)
+        if stayed and pooled.determines(values[:, 0]):
             squares = pooled.evaluate(np.hstack([values, scatter(24)]), slopes=False)[0]
             if squares[0] < 1.05 * squares.min():
                 return [values[:, 0]]
@@ -101,9 +101,13 @@ def _candidates(pooled: Pooled, guess: np.ndarray, hints: Hints) -> list[np.ndar
         return [np.nan_to_num(guess)]
     close = np.flatnonzero(losses <= losses.min() + _TIE)
     rank = pooled.distance(values, guess)[close] + (losses[close] - losses.min())
-    # Of two labellings of one curve, a guess that is right but for a common factor names one.
-    if (named := pooled.proportional(values[:, close], guess)).any():
-        close, rank = close[named], rank[named]
+    # Of two labellings of one curve, a guess names one by its signs, or by being about right but
+    # for a common factor.
+    signs = ~(values * guess[:, None] < 0)[~linked].any(axis=0)
+    near = pooled.distance(values, guess) < np.log(_CONFIRMED)
+    for named in (signs, (near & ~unknown.any()) | pooled.proportional(values, guess)):
+        if named[close].any():
+            close, rank = close[named[close]], rank[named[close]]
     chosen: list[np.ndarray] = []
     for column in close[np.argsort(rank, kind="stable")]:
         if _is_new(pooled, values[:, column], chosen):

@@ -62,7 +62,10 @@ def _on_the_maximum(fitted: Fitted) -> list[Note]:
     if edges:
         found.append(Note(" ".join(edges), BoundaryWarning))
     if fit.converged and np.isnan(fit.cov.diagonal()[fit.free]).all() and fit.free.any():
-        text = "cov_type='opg' needs more groups than parameters, so there are no standard errors."
+        text = (
+            "cov_type='opg' gives no standard errors here. It needs more groups than parameters, "
+            "and no parameter that rests on a single group."
+        )
         found.append(Note(text, IdentifiabilityWarning))
     return found
 

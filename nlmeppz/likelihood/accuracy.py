@@ -9,6 +9,7 @@ from nlmeppz.likelihood.problem import Problem
 from nlmeppz.likelihood.quadrature import Integrator
 from nlmeppz.likelihood.sites import Sites
 
+_SCORE_NODES = 10_000
 _SAMPLED_MARGIN = 1.5
 """How many standard errors of a sampled rule count as its error."""
 
@@ -87,9 +88,11 @@ def refine(measured: Measured, tol: float, ceiling: np.ndarray | int, score: boo
 
 
 def score_ceiling(evaluation: Evaluation) -> np.ndarray:
-    """Return the finest levels worth a score: any grid, or the sampled rule after the present."""
-    sampled = _sampled(evaluation.integrator)
-    return np.maximum(evaluation.levels + 1, (~sampled).sum() - 1)
+    """Return the finest levels worth a score: a moderate grid, or the next sampled rule."""
+    rules = evaluation.integrator.rules
+    if rules[0].sampled:
+        return evaluation.levels + 1
+    return np.maximum(evaluation.levels, sum(rule.size <= _SCORE_NODES for rule in rules) - 1)
 
 
 def integrate(

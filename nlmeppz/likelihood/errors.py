@@ -1,6 +1,7 @@
 """The density of the observations given their means: the paper's g(x, θ) ε."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,13 @@ class ErrorModel:
     shape_of: np.ndarray | None
     correlation: Correlation | None
     lone_scale: bool = False
+
+    @cached_property
+    def log_size(self) -> float:
+        """The observations' mean log size."""
+        logs = np.log(np.abs(self.y), where=self.y != 0, out=np.full(len(self.y), np.nan))
+        logs = logs if self.logged is None else np.where(self.logged, self.y, logs)
+        return float(np.nansum(logs) / max(np.isfinite(logs).sum(), 1))
 
     def transformed(self, block: Block, mean: np.ndarray) -> np.ndarray:
         """Return the mean on the scale of `y`."""

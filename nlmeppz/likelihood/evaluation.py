@@ -82,6 +82,12 @@ class Evaluation:
     def usable(self) -> bool:
         return bool(np.isfinite(self.llf) and np.isfinite(self.score).all())
 
+    @property
+    def interpolates(self) -> bool:
+        """Whether the residual scale has fallen to about 1e-10 of the observations."""
+        model = self.problem.error_model
+        return bool(self.sites.local.value.sum() / len(model.y) + model.log_size > 22)
+
     @cached_property
     def matched_sites(self) -> Sites:
         return self.integrator.matched(self.sums, self.levels)
@@ -111,7 +117,12 @@ class Evaluation:
         if not self.levels.any():
             return Evaluation.coarse(problem, x, self.sites)
         point = problem.point(x)
-        if distance > 1:
+        # Along a ridge of the likelihood, θ can go far for no gain, and the sites depend on it.
+        change, count = point.errors.theta - self.integrator.point.errors.theta, problem.nfeatures
+        if (
+            distance > 1
+            or change @ self.sites.local.information[:, count:, count:].mean(0) @ change > 0.05
+        ):
             return Evaluation.coarse(problem, x, self.sites).explored().at_levels(self.levels)
         sites = self.matched_sites if distance > 0.03 else self.sites
         aligned = sites.realigned(point)
@@ -159,9 +170,10 @@ class Evaluation:
         score: Callable[[np.ndarray], np.ndarray],
         free: np.ndarray,
         feasible: Callable[[np.ndarray], bool],
+        step: tuple[float, bool] | None = None,
     ) -> np.ndarray:
         problem = self.problem
-        size, central = difference_step(problem)
+        size, central = step or difference_step(problem)
         steps = size * self.standard_errors() * free
         inward = np.zeros(len(steps))
         inward[problem.parameters.variances] = 1

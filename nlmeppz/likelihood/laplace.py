@@ -83,7 +83,9 @@ class LaplaceEvaluation(Evaluation):
         differences: bool = True,
         finer: bool = False,
     ) -> np.ndarray:
-        return self.differenced(lambda x: self.moved(x, 0).score, free, feasible)
+        # This score is made of differences itself, so it takes long, central steps.
+        step = 0.05 if self.problem.mean.noisy else 0.02, True
+        return self.differenced(lambda x: self.moved(x, 0).score, free, feasible, step)
 
 
 def _exact_modes(

@@ -37,8 +37,10 @@ class ResidualParameter:
         """Return the first two derivatives of the working value in the natural one."""
         if self.power == 1:
             return 1.0, 0.0
-        first = (self.power or 1) * value ** (self.power - 1)
-        return first, first * (self.power - 1) / value
+        factor = self.power or 1
+        return factor * value ** (self.power - 1), factor * (self.power - 1) * value ** (
+            self.power - 2
+        )
 
     def admits(self, value: float) -> bool:
         """Say whether the model has a likelihood at a natural value."""

@@ -207,6 +207,9 @@ class Integrator:
             else:
                 step = 1e-4 * self.units[d]
                 slope = (expected(d, step) - here) / step
+                if d >= count and not problem.error_model.lone_scale:
+                    # A scale and its power are nearly collinear, and need second order.
+                    slope = 2 * slope - (expected(d, 2 * step) - here) / (2 * step)
             curvature[:, places[i], places[i:]] += slope[:, moving[i:]]
             curvature[:, places[i + 1 :], places[i]] += slope[:, moving[i + 1 :]]
         return curvature

@@ -14,7 +14,8 @@ from designs import CORTISOL, CYCLE, ORAL_DESIGN, markdown, run_all
 
 
 def one_test(design, groups, number):
-    res = design.model(design.data(groups, [1, groups, number])).fit()
+    model = design.model(design.data(groups, [1, groups, number]))
+    res = model.fit(llf_tol=0.05 if design is CORTISOL else None)
     test = res.lr_test(bootstrap=1, seed=number, n_jobs=1)
     return {
         "statistic": test.statistic,
@@ -65,7 +66,7 @@ def one_coverage(number):
 
 
 def coverage(sets, jobs):
-    found = run_all(one_coverage, sets or 400, jobs)
+    found = run_all(one_coverage, sets or 300, jobs)
     shares = pd.Series(found.mean().to_numpy(), pd.MultiIndex.from_tuples(found.columns))
     print(f"{len(found)} data sets\n{shares.map('{:.1%}'.format).to_string()}", flush=True)
 
@@ -95,7 +96,7 @@ def workers(sets, jobs):
     res, seconds = ORAL_DESIGN.model(ORAL_DESIGN.data(30, 0)).fit(), {}
     for count in (1, 2):
         began = time.perf_counter()
-        found = res.bootstrap(sets or 1000, n_jobs=count)
+        found = res.bootstrap(sets or 600, n_jobs=count)
         seconds[count] = time.perf_counter() - began
         print(
             f"{count} workers: {seconds[count]:.1f} s, {found.n_failed} failed,",

@@ -2,6 +2,7 @@
 
 Usage: python tests/benchmarks/ode_speed.py
 The simulated data are one oral dose with saturable elimination in 50 subjects, with three effects.
+pynlme's solver gets a tolerance like ours, which is faster than its default.
 """
 
 import time
@@ -63,28 +64,23 @@ if __name__ == "__main__":
         seconds.append(time.perf_counter() - began)
     warm = np.median(seconds[1:])
     print(f"nlmeppz {warm:.2f} s, converged {res.converged}; compiling {seconds[0] - warm:.1f} s")
-    for label, tolerances in {"default": {}, "1e-6": {"rtol": 1e-6, "atol": 1e-8}}.items():
-        began = time.perf_counter()
-        beta, cov, stats, _ = fit_nlme(
-            x,
-            y,
-            ids,
-            None,
-            scipy_model(**tolerances),
-            np.log(list(START.values())),
-            method="SAEM",
-            param_transform=[1] * 4,
-            re_params_select=[0, 1, 2],
-            error_model="proportional",
-            vectorization="full",
-            loglik_method="is",
-            compute_std_errors=True,
-            random_state=0,
-        )
-        theirs = time.perf_counter() - began
-        below = res.llf - res.model.loglike(
-            [*beta, *cov.diagonal(), np.ravel(stats.errorparam)[-1]]
-        )
-        print(
-            f"pynlme, {label} tolerance: {theirs:.1f} s ({theirs / warm:.1f}×), {below:.2f} below"
-        )
+    began = time.perf_counter()
+    beta, cov, stats, _ = fit_nlme(
+        x,
+        y,
+        ids,
+        None,
+        scipy_model(rtol=1e-6, atol=1e-8),
+        np.log(list(START.values())),
+        method="SAEM",
+        param_transform=[1] * 4,
+        re_params_select=[0, 1, 2],
+        error_model="proportional",
+        vectorization="full",
+        loglik_method="is",
+        compute_std_errors=True,
+        random_state=0,
+    )
+    theirs = time.perf_counter() - began
+    below = res.llf - res.model.loglike([*beta, *cov.diagonal(), np.ravel(stats.errorparam)[-1]])
+    print(f"pynlme {theirs:.1f} s ({theirs / warm:.1f}×), {below:.2f} below")

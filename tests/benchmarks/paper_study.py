@@ -126,7 +126,7 @@ if __name__ == "__main__":
         if design is CORTISOL:
             table.insert(3, "paper's EM", [row[1] for row in PAPER])
             table["paper's EM+ICF"] = [row[2] for row in PAPER]
-            printed = run_all(as_printed, args.sets // 2, args.jobs)
+            printed = run_all(as_printed, args.sets // 4, args.jobs)
             truth = vector(design.cov, design.mean, design.sigma)
             table["section 5, no burn-in"] = spreads(printed.estimate, truth, factors)
             print("section 5: short by", printed.short.quantile([0, 0.5, 1]).round(2).tolist())

@@ -173,3 +173,46 @@ def test_progress_and_callback(capsys):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         theoph_model().fit(**options)
+
+
+def test_a_parameter_that_runs_to_infinity_is_named():
+    data = linear_data(21, seed=2)
+    low = data.arm == "mid"
+    model = linear_model(
+        data.assign(y=data.y.mask(low, -9.0), low=low * 1),
+        fixed=["a ~ arm", "b + c ~ 1"],
+        censored="low",
+        cov_zeros="diagonal",
+    )
+    with pytest.warns(IdentifiabilityWarning, match=r"a:arm\[T.mid\]"):
+        res = model.fit(cov_type="robust")
+    assert not res.converged and np.isnan(res.pvalues["a:arm[T.mid]"])
+
+
+def test_one_row_a_group_cannot_separate_two_variances():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=60)
+    y = 10 + 2 * x + rng.normal(0, 1.5, 60)
+    model = NonlinearMixedPPZ(y, x, range(60), "a + b * x", start={"a": 9, "b": 1}, random=["a"])
+    with pytest.warns(IdentifiabilityWarning, match=r"'var\(a\)' and 'sigma'"):
+        res = model.fit()
+    squares = np.polyfit(x, y, 1, full=True)[1][0]
+    assert res.llf == pytest.approx(-30 * (np.log(2 * np.pi * squares / 60) + 1), abs=1e-4)
+
+
+def test_data_without_noise():
+    data = linear_data(10)
+    with pytest.warns(ConvergenceWarning, match="passes through the data exactly"):
+        res = linear_model(data.assign(y=10 + 2 * data.x + data.z)).fit()
+    np.testing.assert_allclose(res.fe_params, [10, 2, 1], atol=1e-4)
+
+
+def test_a_power_errors_standard_error_has_no_unit():
+    data = oral_data(15, seed=4)
+    usual, tiny = (
+        oral_model(
+            data.assign(conc=data.conc * unit, dose=320 * unit), error="power", cov_zeros="diagonal"
+        ).fit()
+        for unit in (1, 1e-9)
+    )
+    assert tiny.bse["power"] == pytest.approx(usual.bse["power"], rel=0.025)
