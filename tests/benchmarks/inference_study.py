@@ -49,7 +49,8 @@ def size(sets, jobs):
                 "Draws failed": len(found) - len(draws),
             }
         )
-        print(markdown(pd.DataFrame(rows)), flush=True)
+        print(rows[-1], flush=True)
+    print(markdown(pd.DataFrame(rows)))
 
 
 def one_coverage(number):

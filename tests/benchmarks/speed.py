@@ -1,11 +1,12 @@
 """Time model building, the default fit and standard errors, beside pynlme and R's nlme.
 
-Usage: python tests/benchmarks/speed.py [compare] [scaling]
+Usage: python tests/benchmarks/speed.py [compare] [scaling] [importing]
 `compare` needs pynlme, and Rscript with nlme. Each time is the median of repeated runs, and each
 tool's estimate is scored by our integrated likelihood.
 """
 
 import argparse
+import compileall
 import resource
 import subprocess
 import sys
@@ -110,7 +111,7 @@ def compare():
             below = res.llf - res.model.loglike([*beta, *entries, sigma])
             row[name] = f"{seconds:.3g} s ({seconds / ours:.1f}×), {below:.2f} below"
         rows.append(row)
-        print(markdown(pd.DataFrame(rows)), flush=True)
+    print(markdown(pd.DataFrame(rows)))
 
 
 def scaling():
@@ -126,6 +127,10 @@ def scaling():
     short = oral_data(1000, 7)
     mixed = pd.concat([short, rows(9000, 1).assign(id=-1)])
     print(f"1,000 groups of 9 rows {seconds(short):.3g} s; and one of 9,000 {seconds(mixed):.3g} s")
+
+
+def importing():
+    compileall.compile_dir(Path(datasets.__file__).parents[1], quiet=1)  # as installing does
     code = "import statsmodels.api, time; t = time.time(); from nlmeppz import *; "
     code += "print(time.time() - t)"
     runs = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
@@ -133,7 +138,7 @@ def scaling():
 
 
 if __name__ == "__main__":
-    parts = {"scaling": scaling, "compare": compare}
+    parts = {"scaling": scaling, "compare": compare, "importing": importing}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     warnings.simplefilter("ignore")
