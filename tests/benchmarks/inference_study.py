@@ -12,6 +12,12 @@ import numpy as np
 import pandas as pd
 from designs import CORTISOL, CYCLE, ORAL_DESIGN, markdown, run_all
 
+SIZE_DESIGNS = [
+    ("oral", ORAL_DESIGN, 12, 2000),
+    ("oral", ORAL_DESIGN, 30, 500),
+    ("cortisol", CORTISOL, 30, 500),
+]
+
 
 def one_test(design, groups, number):
     model = design.model(design.data(groups, [1, groups, number]))
@@ -29,12 +35,8 @@ def one_test(design, groups, number):
 def size(sets, jobs):
     """One bootstrap draw a data set; the pooled draws give the critical value."""
     rows = []
-    for name, design, groups in (
-        ("oral", ORAL_DESIGN, 12),
-        ("oral", ORAL_DESIGN, 30),
-        ("cortisol", CORTISOL, 30),
-    ):
-        found = run_all(partial(one_test, design, groups), sets or 500, jobs)
+    for name, design, groups, count in SIZE_DESIGNS:
+        found = run_all(partial(one_test, design, groups), sets or count, jobs)
         statistics, draws = found.statistic.dropna().to_numpy(), found.draw.dropna().to_numpy()
         pvalues = (1 + (draws >= statistics[:, None]).sum(axis=1)) / (len(draws) + 1)
         rows.append(
