@@ -160,18 +160,45 @@ def finish(ascent: Ascent) -> Summit:
     if not ascent.here.levels.any():
         ascent.here = ascent.here.at_levels(ascent.here.levels + 1)
     ascent.climb(tol / 20, 0.03 + 1e-3 * problem.ngroups, most=40)
+    summit, measured = _conclude(ascent, fine=False)
+    if _misled(summit, measured, ascent):
+        summit, _ = _conclude(ascent, fine=True)
+    checked = summit.assessment is not None and summit.reason == "converged"
+    return _polished(summit, ascent) if checked else summit
+
+
+def _conclude(ascent: Ascent, fine: bool) -> tuple[Summit, Measured]:
+    """Settle on a point, check it and integrate there. Also return the rules of the climb."""
+    tol = ascent.trace.settings.tol
     for _ in range(2):
-        measured, reason = _settle(ascent, tol)
+        measured, reason = _settle(ascent, tol, fine)
         found = None
         if ascent.trace.settings.cov_type is not None:
-            reason, found = _check(ascent, reason, measured.error + tol, _slack(ascent, tol))
+            reason, found = _check(ascent, reason, measured.error + tol, _slack(ascent, tol), fine)
         if abs(ascent.here.llf - measured.evaluation.llf) < 0.1:
             break
     here = ascent.here
     room = tol - (min(1.1 * found.gain, tol / 2) if found else 0)
-    final = refine(measured.carried_to(here), room, len(here.integrator.rules), score=False)
-    summit = Summit(here, final.evaluation.llf, final.error, reason, found)
-    return _polished(summit, ascent) if found and reason == "converged" else summit
+    measured = measured.carried_to(here)
+    final = refine(measured, room, len(here.integrator.rules), score=False)
+    return Summit(here, final.evaluation.llf, final.error, reason, found), measured
+
+
+def _misled(summit: Summit, measured: Measured, ascent: Ascent) -> bool:
+    """Say whether the climb's grids were too coarse to find the maximum, or to recognise it.
+
+    They can be where a posterior is far from normal. If the reported value shows that they were
+    off, the score of finer rules decides.
+    """
+    here, tol = summit.here, ascent.trace.settings.tol
+    if here.integrator.rules[0].sampled or ascent.trace.exhausted or not measured.error > tol:
+        return False
+    if summit.reason != "converged":
+        return summit.reason in ("saddle", "stalled")
+    if not abs(summit.llf - here.llf) > 2 * tol:
+        return False
+    finer = refine(measured, tol, score_ceiling(here, fine=True), score=True).evaluation
+    return Ascent(finer, ascent.space, ascent.trace).proposal()[1] > tol / 2
 
 
 def _slack(ascent: Ascent, tol: float) -> float:
@@ -209,12 +236,12 @@ def begin(problem: Problem, space: Space, x: np.ndarray, settings: Settings) -> 
     return Ascent(here, space, trace)
 
 
-def _settle(ascent: Ascent, tol: float) -> tuple[Measured, str]:
+def _settle(ascent: Ascent, tol: float, fine: bool) -> tuple[Measured, str]:
     """Alternate finer rules with climbs, until a rule finer than the last climb's confirms it."""
     sampled, slack = ascent.here.integrator.rules[0].sampled, _slack(ascent, tol)
     measured = measure(ascent.here)
     for _ in range(8):
-        measured = refine(measured, tol, score_ceiling(ascent.here), score=True)
+        measured = refine(measured, tol, score_ceiling(ascent.here, fine), score=True)
         ascent.here = before = measured.evaluation
         # A gain is worth another pass only if it is not lost in the integration error.
         worthwhile = np.clip(measured.error / (3 if sampled else 10), 1e-8, slack)
@@ -230,9 +257,11 @@ def _settle(ascent: Ascent, tol: float) -> tuple[Measured, str]:
     return measured, reason
 
 
-def _check(ascent: Ascent, reason: str, noise: float, tol: float) -> tuple[str, Assessment | None]:
+def _check(
+    ascent: Ascent, reason: str, noise: float, tol: float, finer: bool = False
+) -> tuple[str, Assessment | None]:
     """Test the point with the observed information, and go on where that shows a way up."""
-    space, finer = ascent.space, False
+    space = ascent.space
     for remaining in reversed(range(6)):
         here = ascent.here
         hessian = here.hessian(space.free, space.contains, finer=finer)

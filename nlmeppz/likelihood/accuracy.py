@@ -87,12 +87,16 @@ def refine(measured: Measured, tol: float, ceiling: np.ndarray | int, score: boo
     return measured
 
 
-def score_ceiling(evaluation: Evaluation) -> np.ndarray:
-    """Return the finest levels worth a score: a moderate grid, or the next sampled rule."""
+def score_ceiling(evaluation: Evaluation, fine: bool = False) -> np.ndarray:
+    """Return the finest levels worth a score: a moderate grid, or the next sampled rule.
+
+    With `fine`, a ladder of grids is open up to its last rule but one.
+    """
     rules = evaluation.integrator.rules
     if rules[0].sampled:
         return evaluation.levels + 1
-    return np.maximum(evaluation.levels, sum(rule.size <= _SCORE_NODES for rule in rules) - 1)
+    count = len(rules) - 1 if fine else sum(rule.size <= _SCORE_NODES for rule in rules)
+    return np.maximum(evaluation.levels, count - 1)
 
 
 def integrate(

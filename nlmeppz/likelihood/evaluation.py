@@ -153,6 +153,7 @@ class Evaluation:
         louis = not differences and self.sites.reliability.min() > (0.5 if sampled else 0.25)
         least = max(int((sizes < min(15 * rules[0].q ** 2, 100)).sum()), 1)
         most = max(int((sizes <= _HESSIAN_NODES).sum()) - 1, 1)
+        most = len(rules) if finer and not sampled else most
         levels = np.clip(self.levels - (not finer and not (sampled and louis)), least, most)
         if louis:
             return louis_hessian(self.integrator, self.integrator.run(levels, curvature=True))

@@ -62,6 +62,7 @@ def one_set(design, number):
         "boundary": bool(res.boundary),
         "boundary_free": bool(free.boundary),
         "verdicts": [fit._fitted.fit.reason for fit in (res, free)],
+        "hill": max(fit.fe_params.iloc[2] for fit in (res, free)),
         "inexact": sum(fit.llf_error > 0.01 for fit in (res, free)),
     }
 
@@ -94,6 +95,10 @@ def report(design, results, factors):
         table[name] = spreads(results[name], truth, factors)
     print("verdicts", pd.Series(results.verdicts.sum()).value_counts().to_dict())
     print("not converged", {k: v for k, v in results.verdicts.items() if set(v) != {"converged"}})
+    print("largest m3", results.hill.nlargest(5).round(1).to_dict())
+    for name in ("unconstrained", "EM+ICF"):
+        distance = np.abs(np.array(list(results[name])) - truth) * factors
+        print("median absolute error,", name, np.median(distance, axis=0).round(2))
     print("llf_error above 0.01", results.inexact.sum())
     print("singular: EM+ICF", results.boundary.sum(), "unconstrained", results.boundary_free.sum())
     print("llf mean and SD", results[["llf_free", "llf"]].agg(["mean", "std"]).round(2).to_dict())
@@ -114,7 +119,7 @@ if __name__ == "__main__":
     parser.add_argument("--sets", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
-    figure = Figure((7.5, 3.7), layout="constrained")
+    figure = Figure((7.5, 4), layout="constrained")
     titles = {"The paper's design": CORTISOL, "A well-identified design": CYCLE}
     for ax, (title, design) in zip(figure.subplots(1, 2), titles.items()):
         print(f"\n{title}")
@@ -126,7 +131,7 @@ if __name__ == "__main__":
         if design is CORTISOL:
             table.insert(3, "paper's EM", [row[1] for row in PAPER])
             table["paper's EM+ICF"] = [row[2] for row in PAPER]
-            printed = run_all(as_printed, args.sets // 4, args.jobs)
+            printed = run_all(as_printed, args.sets, args.jobs)
             truth = vector(design.cov, design.mean, design.sigma)
             table["section 5, no burn-in"] = spreads(printed.estimate, truth, factors)
             print("section 5: short by", printed.short.quantile([0, 0.5, 1]).round(2).tolist())

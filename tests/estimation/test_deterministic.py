@@ -3,8 +3,9 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 from simulated import gaussian_llf, linear_data, linear_model, oral_data, oral_model, theoph_model
 
 from nlmeppz import (
@@ -14,6 +15,7 @@ from nlmeppz import (
     NonlinearMixedPPZ,
     datasets,
 )
+from nlmeppz.likelihood import accuracy
 
 
 @pytest.mark.parametrize("error", ["proportional", "combined"])
@@ -216,3 +218,24 @@ def test_a_power_errors_standard_error_has_no_unit():
         for unit in (1, 1e-9)
     )
     assert tiny.bse["power"] == pytest.approx(usual.bse["power"], rel=0.025)
+
+
+def test_finer_rules_take_over_from_grids_that_mislead(monkeypatch):
+    """Five nodes are too few for these skewed posteriors: their maximum is 0.07 short."""
+    monkeypatch.setattr(accuracy, "_SCORE_NODES", 5)
+    rng, time = np.random.default_rng(0), np.array([1.0, 3.0])
+    y = 5 * np.exp(-np.exp(rng.normal(-1, 1.5, (60, 1))) * time) + rng.normal(0, 0.5, (60, 2))
+    data = pd.DataFrame({"y": y.ravel(), "t": np.tile(time, 60), "id": np.repeat(range(60), 2)})
+    res = NonlinearMixedPPZ.from_formula(
+        "y ~ 5 * exp(-k * t)", data, groups="id", fixed="log(k) ~ 1", start={"k": 0.4}
+    ).fit()
+
+    z, width = np.linspace(-7, 7, 701, retstep=True)
+
+    def minus_llf(p):
+        mean = 5 * np.exp(-np.exp(p[0] + p[1] ** 0.5 * z)[:, None] * time)
+        density = stats.norm.pdf(y[:, None], mean, p[2]).prod(axis=2)
+        return -np.log(density @ stats.norm.pdf(z) * width).sum()
+
+    top = optimize.minimize(minus_llf, res.params)
+    assert res.converged and minus_llf(res.params.to_numpy()) < top.fun + 0.002
