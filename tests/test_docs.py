@@ -23,7 +23,7 @@ from nlmeppz.inference.profile import Profile
 from nlmeppz.inference.selection import ZeroSelection
 
 DOCS = Path(__file__).parents[1] / "docs"
-PAGES = ["quickstart", "formula", "cli", "api", "other-tools", "dosing", "data"]
+PAGES = ["../README", *sorted(path.stem for path in DOCS.glob("*.md"))]
 EXAMPLES = {"dose_response": -806.0, "growth": -131.572, "pharmacokinetics": -437.84}
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlmeppz.BoundaryWarning")
@@ -155,6 +155,9 @@ def test_every_public_name_is_listed_with_its_signature():
 @pytest.mark.parametrize("name", PAGES)
 def test_links_lead_somewhere(name):
     for file, anchor in re.findall(r"\]\((?!http)([\w./-]*)(?:#([\w-]+))?\)", page(name)):
-        text = (DOCS / (file or f"{name}.md")).read_text(encoding="utf-8")
+        source = DOCS / f"{name}.md"
+        target = source.parent / file if file else source
+        text = target.read_text(encoding="utf-8") if anchor else ""
+        assert target.exists()
         headings = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
         assert anchor in ["", *(re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings)]
